@@ -32,12 +32,27 @@ _Tree = TypeVar("_Tree", bound=Settings)
 
 
 class Config(Settings):
-    """Every setting that can change a result."""
+    """Every setting that can change a result.
+
+    A configuration cannot be modified. Use `load_config` to get one with other values. The manual's
+    page of settings lists every key.
+
+    Attributes
+    ----------
+    filter
+        The band-pass filter that all stages share.
+    beats
+        Beat detection, delineation and rhythm classification.
+    vindex, tmr, profile, aune, intervals, vcg, dynamics, alternans, change
+        The settings of each family of indices.
+    trends
+        The windows of `trends.csv`.
+    """
 
     version: Literal[1] = 1
-    """The version of this format."""
+    """The version of the configuration format."""
     indices: tuple[str, ...] | None = None
-    """The families to compute. By default, all that suit each record's length."""
+    """The families of indices to compute. By default, all that suit each record's length."""
     filter: FilterSettings = FilterSettings()
     beats: BeatSettings = BeatSettings()
 
@@ -54,10 +69,23 @@ class Config(Settings):
     trends: TrendSettings = TrendSettings()
 
     def families(self) -> dict[str, Index]:
-        """Every index family by name, whether chosen or not."""
+        """List every family of indices, whether or not `indices` selects it.
+
+        Returns
+        -------
+        dict of str to Index
+            Each family, with its settings, by name.
+        """
         return {name: section for name, section in self if isinstance(section, Index)}
 
     def chosen(self) -> dict[str, Index]:
+        """List the families of indices that `indices` selects.
+
+        Returns
+        -------
+        dict of str to Index
+            Each selected family by name; all of them if `indices` is `None`.
+        """
         families = self.families().items()
         return {name: index for name, index in families if name in (self.indices or [name])}
 
@@ -79,8 +107,28 @@ class Config(Settings):
 def load_config(
     source: Config | str | Path | None = None, *, overrides: Mapping[str, Any] | None = None
 ) -> Config:
-    """A configuration by name or from a TOML file, with overrides by dotted key.
+    """Load a configuration, and change single settings in it.
 
+    Parameters
+    ----------
+    source : Config, str or Path, optional
+        A `Config`, a TOML file, or the name of a shipped configuration such as
+        `"vindex-published"`. Without it, the default settings are used.
+    overrides : mapping, optional
+        Single settings by dotted key, such as `{"vindex.min_beats": 50}`.
+
+    Returns
+    -------
+    Config
+        The validated settings.
+
+    Raises
+    ------
+    UsageError
+        The source does not exist, a key is unknown, or a value is not allowed.
+
+    Examples
+    --------
     >>> load_config("vindex", overrides={"vindex.min_beats": 50}).vindex.min_beats
     50
     """

@@ -6,15 +6,15 @@ _MOST_NAMED = 10
 
 
 class TorchrepolError(Exception):
-    """Root of them all. The message is one line that names the cause."""
+    """The base class of torchrepol's exceptions. The message is one line that names the cause."""
 
 
 class UsageError(TorchrepolError, ValueError):
-    """A wrong argument, option or setting."""
+    """An argument, option or setting is wrong. It is also a `ValueError`."""
 
 
 class ReadError(TorchrepolError):
-    """A file that cannot be read as an ECG."""
+    """A file cannot be read as an ECG."""
 
 
 def check_ranges(**arguments: tuple[float, float, float]) -> None:

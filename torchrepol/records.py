@@ -1,4 +1,4 @@
-"""One ECG with its samples still on disk, and many ECGs in one padded tensor."""
+"""Single ECG records, whose samples are read on demand, and padded batches of records."""
 
 import datetime
 import math
@@ -26,7 +26,7 @@ JOINT_S = 2.0
 
 
 class Episode(NamedTuple):
-    """A stretch of one rhythm. `None` is any rhythm but the two."""
+    """A period of one rhythm. The rhythm is `None` if it is neither sinus rhythm nor AF."""
 
     start_s: float
     end_s: float
@@ -44,12 +44,12 @@ else:
 
 @dataclass(frozen=True, eq=False)
 class BeatLabels:
-    """Beats that came with a record."""
+    """The beat annotations that came with a record."""
 
     time_s: Tensor
     """`(beat,)`, float64, increasing."""
     normal: Tensor
-    """`(beat,)`, bool: of sinus origin, or conducted from fibrillating atria."""
+    """`(beat,)`, bool: whether the beat is a sinus beat, or a conducted beat in AF."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,20 +67,22 @@ class RecordInfo:
     dropped_leads: tuple[str, ...] = ()
     """Leads that a reader has ruled out."""
     corrected_qt_ms: float | None = None
-    """A reader's QT, which moves the T end of the median beat."""
+    """A reader's corrected QT, which moves the T end of the median beat."""
     unknown_scale: str = ""
-    """Why the samples are no true mV, if they are not. Only intervals are measured then."""
+    """Why the samples are not in true mV, or empty if they are. Without a scale, only intervals are
+    measured.
+    """
     episodes: tuple[Episode, ...] = ()
     """The rhythm annotations that came with the record, in order."""
     spans_s: tuple[Span, ...] = ()
-    """Where in its recording the samples lie, if the record is an excerpt."""
+    """The parts of the recording that this record holds, if it is an excerpt."""
     split: bool = False
     """Whether those spans are the episodes of its `rhythm`."""
     baseline: "Record | str" = ""
-    """The record against which the family `change` measures, or in words why there is none."""
+    """The record that the `change` family compares with, or the reason why there is none."""
 
     def time_of_day(self, time_s: float) -> datetime.time | None:
-        """At a time from the record's start, which may be negative; `None` if that is not known."""
+        """Return the clock time `time_s` after the record's start, or `None` if it is unknown."""
         if self.start_time is None:
             return None
         any_day = datetime.datetime.combine(datetime.date(2000, 1, 1), self.start_time)
@@ -92,7 +94,24 @@ class RecordInfo:
 
 @dataclass(frozen=True, eq=False)
 class Record:
-    """The header of one ECG. Samples are read when they are asked for."""
+    """One ECG recording, whose samples are read only when they are asked for.
+
+    Get one from `tr.read` or `Record.from_array`.
+
+    Attributes
+    ----------
+    fs : float
+        The sampling rate in Hz.
+    leads : tuple of str
+        The names of the leads, in their standard spelling.
+    n_samples : int
+        The number of samples in each lead.
+    source : callable
+        A function of `(lead numbers, start, stop)` that reads the samples. Use `read` instead.
+    info : RecordInfo
+        What else is known of the record: its name, declared rhythm, start time, annotations and the
+        reader's warnings.
+    """
 
     fs: float
     leads: tuple[str, ...]
@@ -115,7 +134,37 @@ class Record:
         start_time: datetime.time | None = None,
         units: str | float | None = None,
     ) -> Self:
-        """A record over a `(lead, time)` tensor or array; `units` is as in `from_tensor`."""
+        """Make a record from samples in memory.
+
+        Parameters
+        ----------
+        signal : Tensor or ndarray, shape (lead, time)
+            The samples. NaN marks invalid ones. A tensor keeps its gradient.
+        fs : float
+            The sampling rate in Hz.
+        leads : sequence of str
+            The name of each lead, such as `["I", "II", "V1"]`.
+        name : str
+            The record's name in result tables.
+        rhythm : {"sinus", "af"}, optional
+            The rhythm, if it is known. By default it is detected.
+        start_time : datetime.time, optional
+            The time of day of the first sample.
+        units : str or float, optional
+            `"mV"`, `"uV"`, `"V"`, or the size of one count in mV. Integers need it, and floats are
+            taken as mV without it. With `"unknown"`, only intervals are measured.
+
+        Returns
+        -------
+        Record
+            The record, with its samples in mV.
+
+        Examples
+        --------
+        >>> record = Record.from_array(torch.zeros(2, 5000), fs=500, leads=["i", "v1"])
+        >>> record.leads, record.duration_s
+        (('I', 'V1'), 10.0)
+        """
         samples = in_millivolts(signal, units)
         if samples.ndim != 2 or len(samples) != len(leads):
             raise UsageError(
@@ -127,10 +176,12 @@ class Record:
 
     @property
     def name(self) -> str:
+        """The record's name in result tables."""
         return self.info.name
 
     @property
     def duration_s(self) -> float:
+        """The length of the record in seconds."""
         return self.n_samples / self.fs
 
     @property
@@ -139,19 +190,56 @@ class Record:
         return self.read()
 
     def declared(self, rhythm: Rhythm) -> Self:
-        """This record with its rhythm stated, so that it is not detected."""
+        """Declare the record's rhythm, so that it is not detected.
+
+        Parameters
+        ----------
+        rhythm : {"sinus", "af"}
+            Sinus rhythm or atrial fibrillation.
+
+        Returns
+        -------
+        Record
+            A copy with that rhythm.
+        """
         if rhythm not in ("sinus", "af"):
             raise UsageError(f"rhythm: expected 'sinus' or 'af', got {rhythm!r}")
         return replace(self, info=replace(self.info, rhythm=rhythm))
 
     def against(self, baseline: "Record | str") -> Self:
-        """This record with the baseline against which the family `change` measures it."""
+        """Attach the baseline record that the `change` family compares this record with.
+
+        Parameters
+        ----------
+        baseline : Record or str
+            The baseline record, or the reason why there is none.
+
+        Returns
+        -------
+        Record
+            A copy with that baseline.
+        """
         return replace(self, info=replace(self.info, baseline=baseline))
 
     def read(
         self, *, leads: Sequence[str] | None = None, start: int = 0, stop: int | None = None
     ) -> Tensor:
-        """Samples `start` to `stop` of the named leads, `(lead, time)` in mV."""
+        """Read a range of samples.
+
+        Parameters
+        ----------
+        leads : sequence of str, optional
+            The leads to read; by default all. Missing limb leads are derived from the others.
+        start : int
+            The first sample, counted from 0.
+        stop : int, optional
+            The sample after the last one; by default the end of the record.
+
+        Returns
+        -------
+        Tensor, shape (lead, time)
+            The samples in mV, with NaN for invalid ones.
+        """
         if start < 0 or (stop is not None and stop < start):
             raise UsageError(f"expected 0 <= start <= stop, got start={start} and stop={stop}")
         stop = self.n_samples if stop is None else min(stop, self.n_samples)
@@ -161,19 +249,45 @@ class Record:
         return lead_names.select(samples, needed, wanted)
 
     def with_leads(self, leads: Sequence[str]) -> Self:
-        """This record with only the named leads."""
+        """Select leads, without reading any samples.
+
+        Parameters
+        ----------
+        leads : sequence of str
+            The leads to keep. Missing limb leads are derived from the others.
+
+        Returns
+        -------
+        Record
+            A record with those leads, in that order.
+        """
         wanted = lead_names.resolve(leads, self.leads)
         return replace(self, leads=wanted, source=_LeadsOf(self, wanted))
 
 
 @dataclass(eq=False)
 class ECGBatch:
-    """Records of one rate, padded at their ends to one length."""
+    """Records of one sampling rate in one tensor, padded at their ends to the same length.
+
+    Make one with `from_tensor` or `from_records`. `len(batch)` is the number of records, and
+    `batch[index]` is a batch of the selected ones.
+
+    Attributes
+    ----------
+    signal : Tensor, shape (record, lead, time)
+        The samples in mV. NaN marks invalid samples, and leads that a record lacks.
+    lengths : integer Tensor, shape (record,)
+        The number of samples in each record, without the padding.
+    fs : float
+        The sampling rate in Hz.
+    leads : tuple of str
+        The names of the leads, in their standard spelling.
+    info : tuple of RecordInfo
+        Each record's name, declared rhythm and annotations.
+    """
 
     signal: Tensor
-    """`(record, lead, time)` in mV. NaN marks invalid samples and leads that a record lacks."""
     lengths: Tensor
-    """`(record,)`, samples before the padding."""
     fs: float
     leads: tuple[str, ...]
     info: NeverCast[tuple[RecordInfo, ...]] = ()
@@ -205,12 +319,30 @@ class ECGBatch:
         lengths: Any = None,
         units: str | float | None = None,
     ) -> Self:
-        """A batch over a `(record, lead, time)` tensor or array, which keeps its gradient.
+        """Make a batch from samples in memory.
 
-        `lengths` are the records' samples before the padding. `units` is `mV`, `uV`, `V`, or the
-        mV of one count; integers need it, and floats are mV without it. With `unknown`, only
-        intervals are measured.
+        Parameters
+        ----------
+        signal : Tensor or ndarray, shape (record, lead, time)
+            The samples. NaN marks invalid ones. A tensor keeps its gradient and its device.
+        fs : float
+            The sampling rate in Hz.
+        leads : sequence of str
+            The name of each lead.
+        lengths : integer Tensor or list, shape (record,), optional
+            The number of samples in each record, without the padding. By default nothing is
+            padding.
+        units : str or float, optional
+            `"mV"`, `"uV"`, `"V"`, or the size of one count in mV. Integers need it, and floats are
+            taken as mV without it. With `"unknown"`, only intervals are measured.
 
+        Returns
+        -------
+        ECGBatch
+            The batch in mV. It is float64 if `signal` was, and float32 otherwise.
+
+        Examples
+        --------
         >>> ECGBatch.from_tensor(torch.zeros(4, 2, 5000), fs=500, leads=["i", "ii"]).leads
         ('I', 'II')
         """
@@ -233,9 +365,24 @@ class ECGBatch:
         start: int = 0,
         stop: int | None = None,
     ) -> Self:
-        """Read records, or their samples `start` to `stop`, into one tensor on the CPU.
+        """Read records of one sampling rate into a batch.
 
-        Leads are matched by name. By default the batch has every lead of any record.
+        Parameters
+        ----------
+        records : sequence of Record
+            The records. Use `tr.resample` first if their rates differ.
+        leads : sequence of str, optional
+            The leads to read, matched by name. By default every lead that any record has. A lead
+            that a record lacks is filled with NaN.
+        start : int
+            The first sample to read, counted from 0.
+        stop : int, optional
+            The sample after the last one; by default the end of each record.
+
+        Returns
+        -------
+        ECGBatch
+            The batch, padded to the longest record. Records from files are read to the CPU.
         """
         fs, names = common_rate(records), all_leads(records)
         if leads is not None:
@@ -262,28 +409,75 @@ class ECGBatch:
         return replace(self, signal=self.signal[rows], lengths=self.lengths[rows], info=info)
 
     def to(self, target: torch.device | str | torch.dtype, *, non_blocking: bool = False) -> Self:
-        """The batch on another device, or with another floating-point type."""
+        """Move the batch to another device, or convert it to another floating-point type.
+
+        Parameters
+        ----------
+        target : torch.device, str or torch.dtype
+            The device, or the type of the signal.
+        non_blocking : bool
+            Whether the copy may be asynchronous, as in `torch.Tensor.to`.
+
+        Returns
+        -------
+        ECGBatch
+            The moved or converted batch. The gradient passes through.
+        """
         check_device(target, "target")
         signal = self.signal.to(target, non_blocking=non_blocking)
         lengths = self.lengths.to(signal.device, non_blocking=non_blocking)
         return replace(self, signal=signal, lengths=lengths)
 
     def pin_memory(self) -> Self:
-        """The batch in page-locked memory, for `non_blocking`; as it is without a GPU."""
+        """Copy the batch to page-locked memory, for asynchronous transfer to a GPU.
+
+        Returns
+        -------
+        ECGBatch
+            The pinned batch, or this batch if there is no GPU.
+        """
         if not torch.cuda.is_available():
             return self
         return replace(self, signal=self.signal.pin_memory(), lengths=self.lengths.pin_memory())
 
     def at_least_float32(self) -> Self:
-        """Half precision, as a front end gives under autocast, is too coarse to compute in."""
+        """Convert a half-precision signal, which is too coarse to analyze, to float32.
+
+        Returns
+        -------
+        ECGBatch
+            A float64 batch unchanged, and any other as float32.
+        """
         return self if self.signal.dtype == torch.float64 else self.to(torch.float32)
 
     def with_signal(self, signal: Tensor) -> Self:
-        """The same records with other samples, such as a front end's output."""
+        """Replace the samples, for example by the output of a denoiser.
+
+        Parameters
+        ----------
+        signal : Tensor, shape (record, lead, time)
+            The new samples in mV. They keep their gradient.
+
+        Returns
+        -------
+        ECGBatch
+            A batch with the same lengths, rate, leads and `info`.
+        """
         return replace(self, signal=signal)
 
     def with_leads(self, leads: Sequence[str]) -> Self:
-        """Only the named leads, with missing limb leads derived."""
+        """Select leads.
+
+        Parameters
+        ----------
+        leads : sequence of str
+            The leads to keep. Missing limb leads are derived from the others.
+
+        Returns
+        -------
+        ECGBatch
+            A batch with those leads, in that order. The gradient passes through.
+        """
         wanted = lead_names.resolve(leads, self.leads)
         signal = lead_names.select(self.signal, self.leads, wanted)
         return replace(self, signal=signal, leads=wanted)

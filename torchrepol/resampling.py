@@ -28,11 +28,34 @@ _BLOCK_SAMPLES = 1 << 18
 
 @full_precision()
 def resample(records: Records, fs: float) -> Records:
-    """A record or a batch at `fs` Hz, by torchaudio's windowed sinc. The gradient passes through.
+    """Change the sampling rate of a record or a batch, by windowed sinc interpolation.
 
-    Gaps, lead-off and saturation stay where they are. At an unchanged rate the argument comes back
-    as it is, and torchaudio is not needed.
+    Gaps, lead-off and saturation keep their positions and do not spread.
 
+    Parameters
+    ----------
+    records : Record or ECGBatch
+        What to resample.
+    fs : float
+        The new sampling rate in Hz.
+
+    Returns
+    -------
+    Record or ECGBatch
+        The same type as `records`. If the rate is unchanged, it is `records` itself.
+
+    Raises
+    ------
+    TorchrepolError
+        torchaudio, which does the interpolation, cannot be imported. It is not needed if the rate
+        is unchanged.
+
+    Notes
+    -----
+    The gradient reaches the samples.
+
+    Examples
+    --------
     >>> record = Record.from_array(torch.randn(1, 720), fs=360, leads=["II"])
     >>> resample(record, 500).n_samples
     1000
@@ -93,7 +116,7 @@ def _resampled(
 def _in_blocks(
     signal: Tensor, lengths: Tensor, ratio: Fraction, convert: Callable[[Tensor], Tensor]
 ) -> Tensor:
-    """Each record is held level beyond its own ends, where torchaudio would put zeros."""
+    """Resample in blocks. Each record is extended by its edge values, not by zeros."""
     unit, n_samples = ratio.denominator, signal.shape[-1]
     margin = unit * math.ceil(_ZERO_CROSSINGS / _ROLLOFF / min(float(ratio), 1) / unit)
     hop = unit * math.ceil(max(_BLOCK_SAMPLES / signal[..., 0].numel(), 8 * margin) / unit)

@@ -24,24 +24,27 @@ __all__ = ["IndexTransformer"]
 
 
 class IndexTransformer(TransformerMixin, BaseEstimator):
-    """From ECGs to a table `(record, feature)` of their indices, with NaN where there is none.
+    """A scikit-learn transformer from ECGs to a table of their indices.
 
-    The input is an array `(record, lead, time)`, or a list of `(lead, time)` of any lengths. Each
-    row depends on its own record alone, and `fit` learns nothing. Follow it with an imputer, or
-    with a model that takes NaN.
+    Each row depends on its own record alone, and `fit` learns nothing. A value that cannot be
+    computed is NaN, so follow it with an imputer, or with a model that accepts NaN.
 
     Parameters
     ----------
-    names, config
-        As for `tr.nn.IndexFeatures`.
-    fs
+    names : sequence of str
+        The features, as for `tr.nn.IndexFeatures`.
+    fs : float
         The sampling rate in Hz.
-    leads
+    leads : sequence of str
         The names of the input's leads.
-    units
-        As for `ECGBatch.from_tensor`. Floats are mV without it.
-    device
-        Where the indices are computed.
+    units : str or float, optional
+        `"mV"`, `"uV"`, `"V"`, or the size of one count in mV. Integers need it, and floats are
+        taken as mV without it. With `"unknown"`, only intervals are measured.
+    config : Config, str or Path, optional
+        The settings of the analysis: a `Config`, the name of a shipped configuration, or a TOML
+        file.
+    device : str
+        The torch device on which the indices are computed.
 
     Examples
     --------
@@ -67,12 +70,35 @@ class IndexTransformer(TransformerMixin, BaseEstimator):
         self.units, self.config, self.device = units, config, device
 
     def fit(self, X: Any, y: Any = None) -> Self:
-        """Check the names and the settings."""
+        """Check the names and the settings. Nothing is learned.
+
+        Parameters
+        ----------
+        X, y
+            Ignored.
+
+        Returns
+        -------
+        IndexTransformer
+            This transformer.
+        """
         self._layer()
         return self
 
     @torch.no_grad()
     def transform(self, X: Any) -> np.ndarray:
+        """Measure the indices of each record.
+
+        Parameters
+        ----------
+        X : array of shape (record, lead, time), or list of arrays of shape (lead, time)
+            The ECGs. In a list they may differ in length.
+
+        Returns
+        -------
+        ndarray, shape (record, feature)
+            The indices in their own units, with NaN where there is no value.
+        """
         layer = self._layer()
         parts = [layer(batch.to(self.device)).values for batch in in_batches(self._singles(X))]
         if not parts:
@@ -80,6 +106,18 @@ class IndexTransformer(TransformerMixin, BaseEstimator):
         return torch.cat(parts).double().numpy(force=True)
 
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
+        """Get the names of the output's columns.
+
+        Parameters
+        ----------
+        input_features
+            Ignored.
+
+        Returns
+        -------
+        ndarray of str, shape (feature,)
+            The names of the features.
+        """
         return np.array(self._layer().names, dtype=object)
 
     def __sklearn_tags__(self) -> Any:

@@ -58,41 +58,86 @@ def analyze(
     end_s: float | None = None,
     split: Literal["rhythm"] | None = None,
 ) -> pd.DataFrame:
-    """The rows of `results.csv`, one for each record. An unreadable record gets a `failed` row.
+    """Measure the indices of every record of a cohort, as `torchrepol analyze` does.
 
-    Args:
-        inputs: Files or folders to search; or an `ECGBatch`, a `Record` or a list of them.
-            Or give a `manifest`.
-        out: A folder in which results and curves are saved as they come. The same call again
-            resumes. Without it nothing is written.
-        manifest: A table with a `path` column; its other columns are carried along.
-        indices: The families to compute. By default, all that suit each record.
-        config: A configuration, its name or its TOML file.
-        overrides: Single settings by dotted key, such as `{"vindex.min_beats": 50}`.
-        device: `cpu`, `cuda` for all GPUs, or one such as `cuda:1`. `auto` uses the cores, and
-            beside them the GPUs that work, if the cohort is large enough to gain from them.
-        workers: The number of processes. By default one for each core; with `cuda`, no more than
-            four for each GPU.
-        scheduler: The address of a Dask scheduler, whose workers then do the work.
-        shard: `"I/N"` to compute only the I-th of N shares, counted from 1; see `merge`.
-        fs: The sampling rate in Hz of files that state none.
-        units: The amplitude unit of files that state none, or `unknown` for intervals only.
-        overwrite: Replace the results that `out` holds, instead of resuming or refusing. They
-            stay until the new ones are whole.
-        progress: Show a progress bar on standard error.
-        corrections: A `corrections.csv` to apply. With `out` and no inputs, it is applied to
-            that folder's records, with that folder's settings.
-        export: `xlsx`, `parquet` or both, to have the tables in `out` in those formats too.
-        lead_order: The names of the leads, for files that name none.
-        demographics: Add the age and sex that the files state to the table.
-        encoding: Of the manifest and the corrections, where it cannot be detected.
-        path_column: The manifest's column of paths, if it is not named `path`.
-        recordings: With `out` and no inputs, the folder to which its recordings have moved.
-        leads: Use only these leads, so that records with different leads can be pooled. A record
-            that lacks one of them fails.
-        start_s: Analyze each record from this second on, unless the manifest gives it a window.
-        end_s: And up to this second.
-        split: `rhythm` gives a row for the sinus rhythm of each record and one for its AF.
+    A record that cannot be read gets a row with the status `failed`, and does not stop the others.
+    The values carry no gradient; use `tr.nn.IndexFeatures` for that.
+
+    Parameters
+    ----------
+    inputs : path, list of paths, Record, list of Record, or ECGBatch
+        The files, the folders and archives to search, or records in memory.
+    out : str or Path, optional
+        The folder in which results and curves are saved as they are computed. Repeating the call
+        resumes an interrupted run. Without it, nothing is written.
+    manifest : str or Path, optional
+        A CSV or `.xlsx` table with a `path` column, in place of `inputs`. Its other columns are
+        copied to the results.
+    indices : str or list of str, optional
+        The families of indices to compute. By default, all that suit each record.
+    config : Config, str or Path, optional
+        The settings of the analysis: a `Config`, the name of a shipped configuration, or a TOML
+        file.
+    overrides : mapping, optional
+        Single settings by dotted key, such as `{"vindex.min_beats": 50}`.
+    device : str
+        `"cpu"`, `"cuda"` for all GPUs, or one GPU such as `"cuda:1"`. `"auto"` uses the CPU's
+        cores, and adds the working GPUs if the cohort is large enough to gain from them.
+    workers : int, optional
+        The number of worker processes. By default one for each core; with `"cuda"`, at most four
+        for each GPU.
+    scheduler : str, optional
+        The address of a Dask scheduler, whose workers then do the work.
+    shard : str, optional
+        `"I/N"` computes only part I of N, counted from 1. `merge` joins the parts.
+    fs : float, optional
+        The sampling rate in Hz of files that do not state one.
+    units : str, optional
+        The amplitude unit of files that do not state one: `"V"`, `"mV"`, `"uV"` or `"nV"`.
+        `"unknown"` applies to every file, and then only intervals are measured.
+    overwrite : bool
+        Whether to replace the results in `out`, instead of resuming them or refusing other
+        settings. The old results stay until the new ones are complete.
+    progress : bool
+        Whether to show a progress bar on standard error.
+    corrections : str or Path, optional
+        A reader's `corrections.csv` to apply. With `out` and no inputs, it is applied to that
+        folder's records, with that folder's settings.
+    export : str or list of str, optional
+        `"xlsx"`, `"parquet"` or both, to write the tables in those formats too.
+    lead_order : str or list of str, optional
+        The names of the leads, for files that do not name them.
+    demographics : bool
+        Whether to add the age and sex that the files state to the table.
+    encoding : str, optional
+        The text encoding of the manifest and the corrections, if it cannot be detected.
+    path_column : str, optional
+        The manifest's column of paths, if it is not named `path`.
+    recordings : str or Path, optional
+        With `out` and no inputs: the folder to which the recordings have moved.
+    leads : str or list of str, optional
+        Use only these leads, so that records with different leads can be pooled. A record that
+        lacks one of them fails.
+    start_s, end_s : float, optional
+        Analyze only this part of each record, in seconds from its start. A window in the manifest
+        takes precedence.
+    split : {"rhythm"}, optional
+        Give each record one row for its sinus rhythm and one for its AF.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The rows of `results.csv`, one for each record. A value that cannot be computed is NaN, and
+        its reason column says why.
+
+    Examples
+    --------
+    >>> import torchrepol as tr
+    >>> record = tr.simulate.simulate_ecg(seed=0, duration_s=10, fs=250).record
+    >>> table = tr.analyze(record, indices="intervals", workers=1, progress=False)
+    >>> table[["record", "status", "rhythm"]]
+        record status rhythm
+    0  sinus_0     ok  sinus
     """
     share = None if shard is None else Shard.parse(shard)
     if share and out is None:

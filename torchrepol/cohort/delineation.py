@@ -41,9 +41,47 @@ def delineate(
     encoding: str | None = None,
     path_column: str | None = None,
 ) -> dict[str, str]:
-    """Write `out/beats.csv`, one row for each beat, and return why each failed record failed.
+    """Detect and delineate every beat of a cohort, as `torchrepol delineate` does.
 
-    Only the named `leads` are looked at, by default all. The other options are `analyze`'s.
+    Parameters
+    ----------
+    inputs : path, list of paths, Record, list of Record, or ECGBatch
+        The files, the folders and archives to search, or records in memory.
+    out : str or Path
+        The folder in which `beats.csv` is written, with one row for each beat.
+    manifest : str or Path, optional
+        A CSV or `.xlsx` table with a `path` column, in place of `inputs`.
+    leads : str or list of str, optional
+        The leads to use; by default all.
+    config : Config, str or Path, optional
+        The settings of the analysis: a `Config`, the name of a shipped configuration, or a TOML
+        file.
+    overrides : mapping, optional
+        Single settings by dotted key, such as `{"vindex.min_beats": 50}`.
+    device : str
+        `"cpu"`, `"cuda"` for all GPUs, or one GPU such as `"cuda:1"`. `"auto"` uses the CPU's
+        cores, and adds the working GPUs if the cohort is large enough to gain from them.
+    workers : int, optional
+        The number of worker processes. By default one for each core; with `"cuda"`, at most four
+        for each GPU.
+    fs : float, optional
+        The sampling rate in Hz of files that do not state one.
+    units : str, optional
+        The amplitude unit of files that do not state one: `"V"`, `"mV"`, `"uV"` or `"nV"`.
+        `"unknown"` applies to every file, and then only intervals are measured.
+    progress : bool
+        Whether to show a progress bar on standard error.
+    lead_order : str or list of str, optional
+        The names of the leads, for files that do not name them.
+    encoding : str, optional
+        The text encoding of the table, such as `"cp1251"`, if it cannot be detected.
+    path_column : str, optional
+        The manifest's column of paths, if it is not named `path`.
+
+    Returns
+    -------
+    dict of str to str
+        For each record that failed, the reason, by the record's name.
     """
     reading = arguments.resolve_reading(fs, units, lead_order)
     names = arguments.as_leads(leads)

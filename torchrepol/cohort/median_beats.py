@@ -1,4 +1,4 @@
-"""The median beats of a result folder's records, made again from the recordings."""
+"""The median beats of a result folder's records, recomputed from the recordings."""
 
 from collections.abc import Iterator
 from contextlib import suppress
@@ -30,18 +30,42 @@ class MedianBeatTable:
     """The beat on which a record's intervals were measured. Times are ms from its QRS complex."""
 
     waves: pd.DataFrame
-    """A column for each lead that was used, from the isoelectric level; the index is `time_ms`."""
+    """One column for each lead used, measured from the isoelectric level. The index is
+    `time_ms`.
+    """
     unit: str
     """`mV`, or `unknown` for a record without a scale."""
     marks_ms: dict[str, float]
-    """With a reader's corrections. NaN is a mark that was not found."""
+    """The wave boundaries, with a reader's corrections applied. NaN means not found."""
     n_beats: int
     rr_ms: float
 
 
 @torch.inference_mode()
 def median_beat(run: Run, name: str) -> MedianBeatTable:
-    """One record's median beat. An error says why it has none, or not that of its results."""
+    """Recompute the median beat on which one record's intervals were measured.
+
+    Parameters
+    ----------
+    run : Run
+        A finished analysis, from `open_run`.
+    name : str
+        The record's name, as in the `record` column.
+
+    Returns
+    -------
+    MedianBeatTable
+        `waves` is a DataFrame with a column for each lead used, in the `unit` (mV, or unknown).
+        `marks_ms` holds the wave boundaries, `n_beats` the number of beats in the median, and
+        `rr_ms` their RR interval. Times are in ms from the QRS complex.
+
+    Raises
+    ------
+    UsageError
+        The record has no median beat. The message says why.
+    ReadError
+        The recording is missing or has changed, or no longer gives the QT of the results.
+    """
     row = run.table[run.table["record"] == name]
     if row["reason"].notna().any():
         raise UsageError(f"{name} has no median beat: {row['reason'].iloc[0]}")
@@ -68,9 +92,19 @@ def median_beat(run: Run, name: str) -> MedianBeatTable:
 
 
 def export_median_beats(run: Run, out: str | Path | None = None) -> dict[str, str]:
-    """Write `median_beats.csv` and `median_marks.csv`, by default into the run's folder.
+    """Write every record's median beat to `median_beats.csv` and `median_marks.csv`.
 
-    Returns why each record without a beat has none.
+    Parameters
+    ----------
+    run : Run
+        A finished analysis, from `open_run`.
+    out : str or Path, optional
+        The folder to write to; by default the run's own.
+
+    Returns
+    -------
+    dict of str to str
+        For each record without a median beat, the reason, by the record's name.
     """
     folder = run.folder if out is None else Path(out)
     storage.check_replaceable(folder / BEATS_FILE, r"\Arecord,time_ms,unit\b")

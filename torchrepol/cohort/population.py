@@ -29,13 +29,16 @@ class PopulationProfiles:
     """The profile of each group, in units of the R amplitude."""
 
     table: pd.DataFrame
-    """A row for each group: its records with and without a profile, their leads, the bins, and the
-    slope of T amplitude against RR, in R amplitudes per second, with its interval, p and R²."""
+    """One row for each group: the numbers of records with and without a profile, their leads, the
+    number of bins, and the slope of T amplitude against RR (in R amplitudes per second) with its
+    95 % interval, p-value and R².
+    """
     curves: dict[str, dict[str, np.ndarray]]
-    """By group, a record's `profile_*` curves, in which 1 "mV" is the R amplitude and the counts
-    are of records. A group without a profile is left out."""
+    """For each group that has a profile, the same `profile_*` curves as a record has. Amplitudes
+    are relative to the R peak, and counts are numbers of records.
+    """
     own_amplitudes: dict[str, list[tuple[np.ndarray, np.ndarray]]] = field(default_factory=dict)
-    """By group, each pooled record's bins in ms and its T amplitudes over its R amplitudes."""
+    """For each group, every record's RR bins in ms and its T amplitudes relative to its R peak."""
 
 
 def population_profiles(
@@ -45,11 +48,33 @@ def population_profiles(
     groups: Mapping[str, pd.Series] | None = None,
     min_records: int | Literal["most"] = 1,
 ) -> PopulationProfiles:
-    """For each group and RR bin, the median of the records' beats, each over its R amplitude.
+    """Pool the RR-bin profiles of each group of records.
 
-    `by` names the column of groups, or `groups` marks each one's rows of `run.table`; without
-    either the cohort is one group, `all`. The run's `profile.population` says which records count,
-    and a bin needs `min_records` of them; `most` is more than half of the group's.
+    Each median beat is divided by its R amplitude. In each RR bin the median over the group's
+    records is taken, and a line is fitted to its T amplitudes against RR. The run's setting
+    `profile.population` says which records are included.
+
+    Parameters
+    ----------
+    run : Run
+        A finished analysis, from `open_run`.
+    by : str, optional
+        The column that names each record's group. Without `by` or `groups`, the cohort is one group
+        named `all`.
+    groups : mapping of str to boolean Series, optional
+        In place of `by`: each group's rows of `run.table`.
+    min_records : int or "most"
+        The minimum number of records in an RR bin. `"most"` means more than half of the group.
+
+    Returns
+    -------
+    PopulationProfiles
+        A `table` with each group's slope, and `curves` that `tr.report.plot_waterfall` can draw.
+
+    References
+    ----------
+    "Analysis of T-wave Amplitude Adaptation to Heart Rate Using RR-binning of Long-Term ECG
+    Recordings", Computing in Cardiology 2010; 37: 369–372.
     """
     if min_records != "most" and min_records < 1:
         raise UsageError(f"min_records: expected 1 or more, got {min_records}")
@@ -95,7 +120,7 @@ def population_profiles(
 def _pool(
     run: Run, names: Sequence[str], min_records: int
 ) -> tuple[dict[str, np.ndarray], dict[str, float]]:
-    """A group's curves, and its line if there are bins enough."""
+    """Return a group's curves, and its regression line if it has enough bins."""
     # Bins of one sample differ with the rate. The widest serve all records.
     rr_ms = torch.from_numpy(min((run.curves(name)["profile_rr_ms"] for name in names), key=len))
     each = torch.stack([_normalized(run.curves(name), rr_ms.numpy()) for name in names], -1)
@@ -128,7 +153,7 @@ def _amplitudes(curves: dict[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _normalized(curves: dict[str, np.ndarray], rr_ms: np.ndarray) -> torch.Tensor:
-    """`(bin, time)` over the size of the R peak, on the same axes whatever the record's rate."""
+    """Return `(bin, time)` beats divided by their R amplitude, on axes common to all rates."""
     nearest = np.abs(curves["profile_rr_ms"] - rr_ms[:, None]).argmin(1)
     time_ms = curves["profile_time_ms"]
     position = np.interp(_TIME_MS, time_ms, np.arange(len(time_ms)))

@@ -44,23 +44,41 @@ def read(
     position: int | None = None,
     episodes: bool = False,
 ) -> Record:
-    """Open one ECG. Where the format allows, samples stay on disk until they are asked for.
+    """Open one ECG file. Where the format allows, samples stay on disk until they are needed.
 
-    Args:
-        path: The file. A WFDB record is named by its `.hea` file or without extension. Archives
-            and stacks are like folders: `ptb.zip/s0010_re`, `exams.hdf5/1169160`.
-        fs: The rate in Hz of a file that states none.
-        units: `V`, `mV`, `uV` or `nV`, for a file that states none. The default is mV.
-            `unknown` holds for any file: the samples get a usual size, and give intervals only.
-        labels: Whether to load the WFDB or THEW beat labels beside the file into `info.labels`.
-        lead_order: The names of the leads, for a file that names none; or differences of the
-            channels that it names, such as `ECG1-ECG2`.
-        demographics: Whether to add the age and sex that the file states to `info.stated`.
-        position: Which record of a stack, counted from 0.
-        episodes: Whether to load the WFDB rhythm annotations into `info.episodes`.
+    Parameters
+    ----------
+    path : str or Path
+        The file. A WFDB record is named by its `.hea` file, or without an extension. Archives and
+        stacks (files with many records) are addressed like folders: `ptb.zip/s0010_re`,
+        `exams.hdf5/1169160`.
+    fs : float, optional
+        The sampling rate in Hz, if the file does not state one.
+    units : str, optional
+        `"V"`, `"mV"`, `"uV"` or `"nV"`, if the file does not state a unit. The default is mV.
+        `"unknown"` applies to any file: the samples are scaled to a typical ECG's size, and only
+        intervals are measured.
+    labels : bool
+        Whether to load the WFDB or THEW beat annotations beside the file into `info.labels`.
+    lead_order : str or list of str, optional
+        The names of the leads, if the file does not name them; or differences of its channels, such
+        as `"ECG1-ECG2"`.
+    demographics : bool
+        Whether to add the age and sex that the file states to `info.stated`.
+    position : int, optional
+        Which record of a stack to open, counted from 0.
+    episodes : bool
+        Whether to load the WFDB rhythm annotations into `info.episodes`.
 
-    Raises:
-        ReadError: The file is missing, damaged, beyond the limits or not an ECG.
+    Returns
+    -------
+    Record
+        The record. Its `signal` has the shape (lead, time) and is in mV.
+
+    Raises
+    ------
+    ReadError
+        The file is missing, damaged, too large or not an ECG.
     """
     return read_as(
         Path(path),

@@ -1,4 +1,4 @@
-"""Modules, losses and a dataset, for training models on the indices. See `docs/learning.md`."""
+"""PyTorch modules, losses and a dataset, for training models on the indices."""
 
 from torchrepol.nn.beats import AlignedBeats, BeatWindows, Delineate, MedianBeat, MedianBeats
 from torchrepol.nn.data import ECGDataset

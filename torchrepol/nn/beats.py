@@ -1,4 +1,4 @@
-"""Each beat's marks, the aligned beats and the median beat, with their gradient."""
+"""Differentiable wave boundaries, aligned beats and median beats."""
 
 import math
 from dataclasses import dataclass, field, replace
@@ -26,12 +26,23 @@ _LONGEST_S = 3.0
 
 
 class Delineate(nn.Module):
-    """The marks of every beat, `(record, beat)` in seconds, with their gradient.
+    """Find the wave boundaries (marks) of every beat, with their gradient.
 
-    They are those of `beats.csv` to within about a ms, and NaN in the padding and where a mark was
-    not found. Which peaks are beats, which beats are alike, and which of two readings of a wave
-    wins are choices.
+    The marks agree with those of `beats.csv` to about 1 ms.
 
+    Parameters
+    ----------
+    config : Config, str or Path, optional
+        The settings of the analysis: a `Config`, the name of a shipped configuration, or a TOML
+        file.
+
+    Notes
+    -----
+    The gradient of each mark reaches the samples. Beat detection, the clustering of similar beats,
+    and the choice between two candidates for a wave are not differentiable.
+
+    Examples
+    --------
     >>> import torchrepol as tr
     >>> batch = tr.ECGBatch.from_records([tr.simulate.simulate_ecg(seed=0, duration_s=10).record])
     >>> _ = batch.signal.requires_grad_()
@@ -45,6 +56,21 @@ class Delineate(nn.Module):
 
     @eager
     def forward(self, batch: ECGBatch, beats: Beats | None = None) -> Marks:
+        """Delineate a batch.
+
+        Parameters
+        ----------
+        batch : ECGBatch
+            The records, with a signal of shape (record, lead, time) in mV.
+        beats : Beats, optional
+            The beats of these records, if they were found earlier. Beat detection is then skipped.
+
+        Returns
+        -------
+        Marks
+            Each mark has the shape (record, beat), in seconds from the record's start. It is NaN in
+            the padding and where it was not found.
+        """
         ecg = self.prepare(batch, beats)
         trace, beats = ecg.trace, ecg.beats
         marks = marks_of_beats(
@@ -63,23 +89,46 @@ class Delineate(nn.Module):
 
 @dataclass(frozen=True, eq=False)
 class BeatWindows:
-    """The beats of a batch, each with its QRS complex at the same place."""
+    """The beats of a batch, aligned on their QRS complexes. `AlignedBeats` returns this."""
 
     signal: Tensor
-    """`(record, beat, lead, time)` in mV, filtered; 0 outside `mask`, and in leads not good."""
+    """`(record, beat, lead, time)`: the filtered beats in mV; 0 outside `mask` and in rejected
+    leads.
+    """
     mask: Tensor
-    """`(record, beat)`: a beat whose window lies in the record, undamaged in the good leads."""
+    """`(record, beat)`: whether the window lies within the record, undamaged in the good leads."""
     usable: Tensor
-    """`(record, beat)`: those of them that are normal and next to no ectopic beat."""
+    """`(record, beat)`: whether the beat is in `mask`, is normal, and has no ectopic neighbour."""
     r_s: Tensor
+    """`(record, beat)`: the time of each QRS complex, in seconds from the record's start."""
     fs: float
+    """The sampling rate of `signal` in Hz."""
     leads: tuple[str, ...]
+    """The names of the leads of `signal`."""
 
 
 class AlignedBeats(nn.Module):
-    """Windows around every beat at the working rate, aligned to a fraction of a sample.
+    """Cut a window around every beat at 200 Hz, aligned to a fraction of a sample.
 
-    The gradient reaches the samples, and the alignment. Which peaks are beats is a choice.
+    Parameters
+    ----------
+    before_s, after_s : float
+        How far the window extends before and after the QRS complex, in seconds; at most 3 each.
+    config : Config, str or Path, optional
+        The settings of the analysis: a `Config`, the name of a shipped configuration, or a TOML
+        file.
+
+    Notes
+    -----
+    The gradient reaches the samples, both directly and through the alignment. Beat detection is not
+    differentiable.
+
+    Examples
+    --------
+    >>> import torchrepol as tr
+    >>> record = tr.simulate.simulate_ecg(seed=0, duration_s=10, fs=250).record
+    >>> AlignedBeats()(tr.ECGBatch.from_records([record])).signal.shape[2:]
+    torch.Size([8, 150])
     """
 
     def __init__(
@@ -95,6 +144,20 @@ class AlignedBeats(nn.Module):
 
     @eager
     def forward(self, batch: ECGBatch, beats: Beats | None = None) -> BeatWindows:
+        """Cut out the beats of a batch.
+
+        Parameters
+        ----------
+        batch : ECGBatch
+            The records, with a signal of shape (record, lead, time) in mV.
+        beats : Beats, optional
+            The beats of these records, if they were found earlier. Beat detection is then skipped.
+
+        Returns
+        -------
+        BeatWindows
+            The windows, of shape (record, beat, lead, time) in mV, and their masks.
+        """
         ecg = self.prepare(batch, beats)
         trace, good, r_s = (
             ecg.trace,
@@ -115,18 +178,20 @@ class AlignedBeats(nn.Module):
 
 @dataclass(frozen=True, eq=False)
 class MedianBeats:
-    """The median beat of each record of a batch."""
+    """The median beat of each record of a batch. `MedianBeat` returns this."""
 
     signal: Tensor
     """`(record, lead, time)` in mV from the isoelectric level; 0 where `valid` is false."""
     valid: Tensor
-    """`(record, lead)`: the record has a median beat, and the lead is good."""
+    """`(record, lead)`: whether the record has a median beat and the lead was accepted."""
     marks: Marks
-    """`(record,)`, in seconds from the beat's start; NaN where there is none."""
+    """The wave boundaries, each `(record,)` in seconds from the beat's start; NaN if not found."""
     r_s: float
-    """Where the QRS complex is."""
+    """The time of the QRS complex, in seconds from the beat's start."""
     fs: float
+    """The sampling rate of `signal` in Hz."""
     leads: tuple[str, ...]
+    """The names of the leads of `signal`."""
     _reasons: Reasons = field(repr=False)
 
     @property
@@ -136,10 +201,18 @@ class MedianBeats:
 
 
 class MedianBeat(nn.Module):
-    """The median beat on which QT and the vector markers are measured, at the working rate.
+    """Compute the median beat, at 200 Hz, on which QT and the vector markers are measured.
 
-    The gradient reaches the samples from the beat and from its marks. The selection of beats and
-    leads is not differentiable.
+    Parameters
+    ----------
+    config : Config, str or Path, optional
+        The settings of the analysis: a `Config`, the name of a shipped configuration, or a TOML
+        file.
+
+    Notes
+    -----
+    The gradients of the beat and of its marks reach the samples. The selection of beats and leads
+    is not differentiable.
 
     Examples
     --------
@@ -156,6 +229,20 @@ class MedianBeat(nn.Module):
 
     @eager
     def forward(self, batch: ECGBatch, beats: Beats | None = None) -> MedianBeats:
+        """Compute the median beats of a batch.
+
+        Parameters
+        ----------
+        batch : ECGBatch
+            The records, with a signal of shape (record, lead, time) in mV.
+        beats : Beats, optional
+            The beats of these records, if they were found earlier. Beat detection is then skipped.
+
+        Returns
+        -------
+        MedianBeats
+            The beats, of shape (record, lead, time) in mV, and their marks.
+        """
         ecg = self.prepare(batch, beats)
         waves = find_waves(ecg)
         reasons = whole_record(ecg) | waves.no_qrs

@@ -32,37 +32,42 @@ _LARGEST_CODE = 9
 
 
 class ECGDataset(Dataset[Examples]):
-    """Records of any lengths, rates and leads, brought to one rate and one order of leads.
+    """A dataset of ECG files, brought to one sampling rate and one order of leads.
 
-    Headers are read at once, and samples when an item is asked for. Give `collate` to the loader.
+    Headers are read at once, and samples when an item is requested. Each item is an `Examples` of
+    one record. Records may differ in length; pass `collate_fn=tr.nn.collate` to the `DataLoader`.
 
     Parameters
     ----------
-    manifest
+    manifest : path, DataFrame or list
         A manifest as for `tr.analyze`, or a DataFrame like one; a folder, an archive or a stack of
-        records; a list of paths; or the `io.Input`s themselves.
-    label
-        The column that holds each record's class, or a list of such columns.
-    targets
-        The columns that hold numbers, such as an age or the 0 and 1 of several diagnoses.
-    transform
-        From `Examples` to `Examples`, as those of `tr.transforms`. It is applied to each item.
-    fs
-        The rate of the items. By default the commonest one, so that fewest are resampled.
-    leads
-        The leads of the items, NaN where a record lacks one. By default those of any record.
-    units
-        The amplitude unit of files that state none.
-    config
-        The settings by which beats are found.
-    cache_beats
-        Find every record's beats now, and hand them out with the items.
-    skip_unreadable
-        List unreadable records in `skipped`, instead of raising.
-    stored_fs
-        The rate of files that state none, as most stacks do.
-    lead_order
-        The names of the leads of files that name none.
+        records; a list of paths; or a list of `io.Input`.
+    label : str or list of str, optional
+        The column that holds each record's class, or several such columns.
+    targets : str or list of str, optional
+        The columns that hold numeric targets, such as age, or 0 and 1 for each of several
+        diagnoses.
+    transform : callable, optional
+        A function from `Examples` to `Examples` that is applied to each item, such as one of
+        `tr.transforms`.
+    fs : float, optional
+        The sampling rate of the items in Hz. By default the commonest rate among the records.
+    leads : sequence of str, optional
+        The leads of the items; by default every lead that any record has. A lead that a record
+        lacks is NaN.
+    units : str, optional
+        The amplitude unit of files that do not state one: `"V"`, `"mV"`, `"uV"` or `"nV"`.
+        `"unknown"` applies to every file, and then only intervals are measured.
+    config : Config, str or Path, optional
+        The settings for beat detection and delineation.
+    cache_beats : bool
+        Whether to find every record's beats now, and return them with the items.
+    skip_unreadable : bool
+        Whether to leave out unreadable records and list them in `skipped`, instead of raising.
+    stored_fs : float, optional
+        The sampling rate in Hz of files that do not state one, which includes most stacks.
+    lead_order : str or list of str, optional
+        The names of the leads, for files that do not name them.
     """
 
     def __init__(
@@ -87,7 +92,7 @@ class ECGDataset(Dataset[Examples]):
         """Why each skipped record could not be read, by its name."""
         self._units, self._config = units, load_config(config)
         self._skip_unreadable, self._one_label = skip_unreadable, isinstance(label, str)
-        # A wrong column is told before any file is read.
+        # A wrong column is reported before any file is read.
         for name in _names(label):
             _warn_of_measurements(name, self.column(name))
         for name in _names(targets):
@@ -128,14 +133,36 @@ class ECGDataset(Dataset[Examples]):
         return item if self.transform is None else self.transform(item)
 
     def column(self, name: str) -> list[str]:
-        """One of the manifest's own columns, as typed. No cell may be empty."""
+        """Get one of the manifest's own columns as text.
+
+        Parameters
+        ----------
+        name : str
+            The column. None of its cells may be empty.
+
+        Returns
+        -------
+        list of str
+            The cell of each record, as typed.
+        """
         cells = self._cells(name)
         if empty := [entry.name for entry, x in zip(self.inputs, cells, strict=True) if not x]:
             raise UsageError(f"column {name!r} is empty for {len(empty)} records, first {empty[0]}")
         return cells
 
     def numbers(self, name: str) -> list[float]:
-        """One of the manifest's own columns as numbers, with NaN for an empty cell."""
+        """Get one of the manifest's own columns as numbers.
+
+        Parameters
+        ----------
+        name : str
+            The column.
+
+        Returns
+        -------
+        list of float
+            The number of each record, with NaN for an empty cell.
+        """
         numbers = []
         for entry, cell in zip(self.inputs, self._cells(name), strict=True):
             if (number := _number(cell)) is None:

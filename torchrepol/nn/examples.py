@@ -16,12 +16,14 @@ from torchrepol.records import ECGBatch, NeverCast
 
 @dataclass(eq=False)
 class Examples:
-    """Records with their classes, targets and beats. An item of `ECGDataset` holds one."""
+    """Records with their classes, targets and beats. An item of `ECGDataset` holds one record."""
 
     batch: ECGBatch
+    """The signals."""
     labels: Tensor | None = None
     """`(record,)`, positions in `ECGDataset.classes`; `(record, column)` for a list of columns."""
     beats: NeverCast[Beats | None] = None
+    """The beats, if the dataset caches them."""
     targets: Tensor | None = None
     """`(record, column)`, the numbers of `ECGDataset`'s `targets`; NaN for an empty cell."""
 
@@ -29,7 +31,20 @@ class Examples:
         self.beats = beats
 
     def to(self, device: torch.device | str | torch.dtype, *, non_blocking: bool = False) -> Self:
-        """On another device, or with signal and targets of another floating-point type."""
+        """Move the examples to another device, or convert them to another floating-point type.
+
+        Parameters
+        ----------
+        device : torch.device, str or torch.dtype
+            The device, or the type of the signal and the targets.
+        non_blocking : bool
+            Whether the copy may be asynchronous, as in `torch.Tensor.to`.
+
+        Returns
+        -------
+        Examples
+            The moved or converted examples.
+        """
         batch = self.batch.to(device, non_blocking=non_blocking)
         moved, place = replace(self, batch=batch), batch.signal.device
         if self.labels is not None:
@@ -41,7 +56,13 @@ class Examples:
         return moved
 
     def pin_memory(self) -> Self:
-        """In page-locked memory, as `DataLoader(pin_memory=True)` asks; as it is without a GPU."""
+        """Copy the examples to page-locked memory, as `DataLoader(pin_memory=True)` does.
+
+        Returns
+        -------
+        Examples
+            The pinned examples, or these if there is no GPU.
+        """
         if not torch.cuda.is_available():
             return self
         parts = {name: getattr(self, name) for name in ("batch", "labels", "beats", "targets")}
@@ -49,7 +70,18 @@ class Examples:
 
 
 def collate(items: Sequence[Examples]) -> Examples:
-    """Join items of one rate and the same leads, padding samples and beats at their ends."""
+    """Join the items of a dataset into one batch: the `collate_fn` for a `DataLoader`.
+
+    Parameters
+    ----------
+    items : sequence of Examples
+        Items with the same sampling rate and the same leads.
+
+    Returns
+    -------
+    Examples
+        All their records, with samples and beats padded at the end.
+    """
     batches = [item.batch for item in items]
     if len(kinds := {(batch.fs, batch.leads) for batch in batches}) != 1:
         raise UsageError(

@@ -19,13 +19,14 @@ from torchrepol.records import ECGBatch
 
 @dataclass(frozen=True, eq=False)
 class Features:
-    """The indices of a batch. `features["qt_ms"]` is one of them, `(record,)`."""
+    """The indices of a batch. `features["qt_ms"]` gives one of them, of shape `(record,)`."""
 
     values: Tensor
-    """`(record, feature)`, of the signal's type; NaN where there is no value."""
+    """`(record, feature)`: the indices in their own units; NaN where there is no value."""
     valid: Tensor
-    """`(record, feature)`, true where there is one."""
+    """`(record, feature)`: whether there is a value."""
     names: tuple[str, ...]
+    """The name of each feature."""
     beats: Beats = field(repr=False)
     """The beats that were used. Pass them in again to skip detection."""
     _reasons: tuple[Reasons, ...] = field(repr=False)
@@ -49,22 +50,26 @@ class Features:
 
 
 class IndexFeatures(nn.Module):
-    """The named columns of `results.csv`, with their gradient with respect to the signal.
+    """Measure columns of `results.csv` as a differentiable function of the signal.
 
-    Naming a feature asks for its family as `--indices` does, whatever the record's length. Beats,
-    windows and accepted leads are choices. Padding, damage and records without a value get a
-    gradient of zero.
+    Naming a feature selects its family as `--indices` does, whatever the record's length.
 
     Parameters
     ----------
-    names
-        Any of `available`; `hr_bpm`, which has no gradient; or a column of `leads.csv` in one lead,
-        such as `st_uv@V2`.
-    config
-        The settings of the analysis, their name or their file.
-    front_end
-        A filter or denoiser from batch to batch, which the layer applies before it measures. The
-        beats are those of its input, so cached beats give the same values as beats found anew.
+    names : iterable of str
+        Any of `IndexFeatures.available`; `hr_bpm`, which has no gradient; or a column of
+        `leads.csv` in one lead, such as `st_uv@V2`.
+    config : Config, str or Path, optional
+        The settings of the analysis: a `Config`, the name of a shipped configuration, or a TOML
+        file.
+    front_end : callable, optional
+        A filter or denoiser, from `ECGBatch` to `ECGBatch`, that is applied before measuring. Beats
+        are detected in its input, so cached beats give the same values as newly detected ones.
+
+    Notes
+    -----
+    The gradient reaches the samples and the front end. The selection of beats, windows and leads is
+    not differentiable. Padding, damaged samples and records without a value get a gradient of zero.
 
     Examples
     --------
@@ -97,6 +102,20 @@ class IndexFeatures(nn.Module):
         self.find_beats, self.prepare = FindBeats(self.config), Prepare(self.config)
 
     def forward(self, batch: ECGBatch, beats: Beats | None = None) -> Features:
+        """Measure the features of a batch.
+
+        Parameters
+        ----------
+        batch : ECGBatch
+            The records, with a signal of shape (record, lead, time) in mV.
+        beats : Beats, optional
+            The beats of these records, if they were found earlier. Beat detection is then skipped.
+
+        Returns
+        -------
+        Features
+            The values, of shape (record, feature), with a mask and the reasons for missing ones.
+        """
         if self.front_end is not None:
             beats = self.find_beats(batch) if beats is None else beats
             batch = self.front_end(batch)

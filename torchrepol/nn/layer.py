@@ -18,25 +18,29 @@ _MEMORY = 1000
 
 
 class IndexLayer(nn.Module):
-    """Standardized indices and their mask, for `nn.Sequential`.
+    """Map a signal tensor to standardized indices and their mask, for use in `nn.Sequential`.
 
-    From `(record, lead, time)` in mV to `(record, 2 × feature)`. The first half is each feature
-    less its mean and over its SD, and 0 where it is missing. The second half is 1 where it is
-    missing, and 0 elsewhere. The gradient reaches the samples, as in `IndexFeatures`.
-
-    Mean and SD are running moments, which each call in training mode updates and `state_dict`
-    saves. Both modes use them, so batches of any size work. Before any update they are 0 and 1.
+    Each feature x becomes (x − mean) / SD. The mean and the SD are running estimates, which each
+    call in training mode updates and which `state_dict` saves. Both modes use them, so batches of
+    any size work. They start at 0 and 1.
 
     Parameters
     ----------
-    names, config
-        As for `IndexFeatures`.
-    fs
+    names : iterable of str
+        The features, as for `IndexFeatures`.
+    config : Config, str or Path, optional
+        The settings of the analysis: a `Config`, the name of a shipped configuration, or a TOML
+        file.
+    fs : float
         The sampling rate in Hz.
-    leads
+    leads : sequence of str
         The names of the input's leads.
-    standardize
-        If false, the first half has the features in their own units.
+    standardize : bool
+        If false, the features stay in their own units.
+
+    Notes
+    -----
+    The gradient reaches the samples, as in `IndexFeatures`.
 
     Examples
     --------
@@ -74,6 +78,19 @@ class IndexLayer(nn.Module):
 
     @eager
     def forward(self, signal: Tensor) -> Tensor:
+        """Measure and standardize the features.
+
+        Parameters
+        ----------
+        signal : Tensor, shape (record, lead, time)
+            The ECGs in mV.
+
+        Returns
+        -------
+        Tensor, shape (record, 2 × feature)
+            The first half holds the features, with 0 for a missing one. The second half is 1 where
+            a feature is missing, and 0 elsewhere.
+        """
         found = self.features(ECGBatch.from_tensor(signal, fs=self.fs, leads=self.leads))
         values = torch.where(found.valid, found.values, 0)
         if self.standardize:

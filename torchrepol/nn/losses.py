@@ -38,28 +38,36 @@ _MOST = 20.0
 
 
 class IndexLoss(nn.Module):
-    """How far the indices of a batch are from those of a target batch.
+    """A robust loss on the differences between the indices of a batch and those of a target.
 
-    With z the error in units of the feature's scale and a = √(z² + 0.01) − 0.1, a value costs
-    20 a / (20 + a), which is about |z| for small errors and stays below 20. A value that the target
-    has and the batch lacks costs 20, so making a value vanish never pays. One that the target lacks
-    is left out. The loss is the mean of these costs. Angles are compared on the circle.
+    With z the error divided by the feature's scale, each value costs
 
-    The gradient reaches the batch, and not the target.
+        20 a / (20 + a),  where a = √(z² + 0.01) − 0.1.
+
+    This is about |z| for moderate errors, and always below 20. A value that the target has and the
+    batch lacks costs 20, so a model never gains by making a value unmeasurable. A value that the
+    target lacks is ignored. The loss is the mean of the costs. Differences of angles are wrapped to
+    ±180°.
 
     Parameters
     ----------
-    names
-        The features, as for `IndexFeatures`. `docs/learning.md` says which are fit to be a loss.
-    config
-        The settings of the analysis, their name or their file.
-    scales
-        The error that counts as 1, by feature and in its unit, such as `{"qt_ms": 5}`. By default
-        10 ms, 25 µV, 10° and the like; see the attribute `scales`.
-    clip
-        The indices of a few records respond to the samples many times more strongly than the rest.
-        A record's gradient is scaled down where that response exceeds `clip` times the batch's
-        median. With `None` the gradient is exact.
+    names : iterable of str
+        The features, as for `IndexFeatures`. The manual's page on learning says which make good
+        losses.
+    config : Config, str or Path, optional
+        The settings of the analysis: a `Config`, the name of a shipped configuration, or a TOML
+        file.
+    scales : mapping of str to float, optional
+        For each feature, the error that counts as 1, in the feature's unit, such as `{"qt_ms": 5}`.
+        The defaults are 10 ms, 25 µV, 10° and the like; see the attribute `scales`.
+    clip : float or None
+        Per-record gradient clipping. In a few records the indices are many times more sensitive to
+        the samples than in the rest. A record's gradient is scaled down if that sensitivity exceeds
+        `clip` times the batch's median. With `None` the gradient is exact.
+
+    Notes
+    -----
+    The gradient reaches the batch, but not the target.
 
     Examples
     --------
@@ -82,7 +90,9 @@ class IndexLoss(nn.Module):
         self.features = IndexFeatures(names, config)
         described = pipeline.checked_features(self.features.names)
         if pipeline.HEART_RATE in described:
-            raise UsageError(f"names: {pipeline.HEART_RATE} has no gradient, so it is no loss")
+            raise UsageError(
+                f"names: {pipeline.HEART_RATE} has no gradient, so it cannot be a loss"
+            )
         for name, scale in (scales or {}).items():
             if name not in described or not 0 < scale < math.inf:
                 raise UsageError(
@@ -102,11 +112,24 @@ class IndexLoss(nn.Module):
         target: ECGBatch | Features | Mapping[str, Tensor],
         beats: Beats | None = None,
     ) -> Tensor:
-        """A scalar.
+        """Compute the loss.
 
-        In place of a batch, `target` may give each feature's `(record,)` values by name, with NaN
-        where there is none: `Features` that were measured once, or a reader's. `beats` serve both
-        sides; without them, each side's are found anew.
+        Parameters
+        ----------
+        batch : ECGBatch
+            The records, with a signal of shape (record, lead, time) in mV.
+        target : ECGBatch, Features or mapping of str to Tensor
+            The target records, or each feature's target values of shape (record,), with NaN where
+            there is none. The values may be `Features` that were measured once, or a reader's
+            measurements.
+        beats : Beats, optional
+            The beats to use for both the batch and the target. Without them, each side's beats are
+            detected separately.
+
+        Returns
+        -------
+        scalar Tensor
+            The loss, which is 0 for equal batches.
         """
         batch = checked_batch(batch)
         signal = batch.signal.view_as(batch.signal)
@@ -144,9 +167,9 @@ class IndexLoss(nn.Module):
 
 
 def _clipped(slope: Tensor, clip: float, grad: Tensor) -> Tensor:
-    """A record's response is its gradient's norm for each unit of its costs' `(record,)` slope.
+    """Clip each record's gradient by its sensitivity: its norm over the `(record,)` cost slope.
 
-    That tells a sensitive record from one that is merely far from its target.
+    Dividing by the slope distinguishes a sensitive record from one that is far from its target.
     """
     response = safe_divide(grad.detach().flatten(1).norm(dim=1), slope)
     limit = clip * masked_median(response, response > 0)
@@ -154,18 +177,24 @@ def _clipped(slope: Tensor, clip: float, grad: Tensor) -> Tensor:
 
 
 class WarpLoss(nn.Module):
-    """The soft dynamic time warping divergence between beats, with one path for all leads.
+    """The soft dynamic time warping (soft-DTW) divergence between beats.
 
-    D(x, y) = S(x, y) − S(x, x) / 2 − S(y, y) / 2, where S is the soft minimum of the cost over all
-    warping paths. It is 0 for equal beats and never negative. It is scaled to mV² for each sample
-    and lead, so it can stand beside a mean squared error, which counts a wave that comes a little
-    late far more heavily. The gradient reaches both sides.
+    With S the soft minimum of the cost over all warping paths, which all leads share,
+
+        D(x, y) = S(x, y) − S(x, x) / 2 − S(y, y) / 2.
+
+    D is 0 for equal beats and never negative. It is scaled to mV² per sample and lead, so it can be
+    added to a mean squared error. It penalizes a slightly delayed wave far less than that does.
 
     Parameters
     ----------
-    softness_mv
-        Samples whose RMS difference over the leads is well below this count as alike. The smaller
-        it is, the nearer S comes to the cost of the best path alone.
+    softness_mv : float
+        Samples whose RMS difference over the leads is well below this count as equal. The smaller
+        it is, the closer S comes to the cost of the best path alone.
+
+    Notes
+    -----
+    The gradient reaches both the beats and the target.
 
     References
     ----------
@@ -189,10 +218,19 @@ class WarpLoss(nn.Module):
 
     @eager
     def forward(self, beats: Tensor, target: Tensor, *, mask: Tensor | None = None) -> Tensor:
-        """The mean over the pairs of `(..., lead, time)` in mV, whose durations may differ.
+        """Compute the mean divergence over pairs of beats.
 
-        `mask` `(...)` chooses the pairs that count; the others may hold NaN. Without any pair the
-        loss is 0, and with a NaN sample in one that counts it is NaN.
+        Parameters
+        ----------
+        beats, target : Tensor, shape (..., lead, time)
+            The beats in mV. The two may differ in length.
+        mask : boolean Tensor, shape (...), optional
+            The pairs to include. The others may hold NaN.
+
+        Returns
+        -------
+        scalar Tensor
+            The loss in mV². It is 0 if no pair is included, and NaN if an included pair holds NaN.
         """
         _check_pairs(beats, target, mask)
         dtype = torch.promote_types(torch.promote_types(beats.dtype, target.dtype), torch.float32)

@@ -17,10 +17,27 @@ _FEW = 30
 def plot_distribution(
     table: pd.DataFrame, column: str, *, by: str | None = None, ax: Axes | None = None
 ) -> Axes:
-    """A box plot for each group, under its histogram or, if they are few, over its values.
+    """Draw a box plot of one column for each group, with a histogram or the single values.
 
-    Whiskers reach 1.5 interquartile ranges. Each group is labelled with its missing count, and
-    with its number in sorted order if no installed font can draw its name.
+    Groups of fewer than 30 values show the values. Whiskers reach at most 1.5 interquartile ranges.
+    Each group's label gives its numbers of values and of missing values. If no installed font can
+    draw a group's name, its number in sorted order is shown.
+
+    Parameters
+    ----------
+    table : pandas.DataFrame
+        A results table, as `tr.analyze` or `read_results` returns it.
+    column : str
+        The numeric column to draw.
+    by : str, optional
+        The column that names each record's group.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default a new pyplot figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
     """
     ax, column = axes_or_new(ax), cells.find_column(table, column)
     values = cells.numbers(table[column])

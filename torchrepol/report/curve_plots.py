@@ -22,9 +22,23 @@ _AUNE_BANDS_HZ = ((2, 5), (10, 35))
 def plot_energy_curve(
     energy_pct: np.ndarray, *, label: str | None = None, ax: Axes | None = None
 ) -> Axes:
-    """The T waves' cumulative energy over the power of each bin, with the AUNE bands shaded.
+    """Draw the T waves' cumulative energy curve and spectrum, with the two AUNE bands shaded.
 
-    Call it again with the same axes and other labels to compare curves.
+    To compare curves, call it again with the same axes and another label.
+
+    Parameters
+    ----------
+    energy_pct : ndarray, shape (frequency,)
+        The curve `energy_pct` of `Run.curves`: the energy in %, from 0 Hz in steps of 0.1 Hz.
+    label : str, optional
+        The curve's name in the legend.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default a new pyplot figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
     """
     ax, frequency_hz = axes_or_new(ax), np.arange(len(energy_pct)) * STEP_HZ
     if not ax.lines:
@@ -41,7 +55,22 @@ def plot_energy_curve(
 
 
 def plot_rr_histogram(curves: Curves, *, min_beats: int = 50, ax: Axes | None = None) -> Axes:
-    """TMR's RR bins, with the median's, the two end bins and the count that a bin must pass."""
+    """Draw the RR histogram of TMR, marking the median bin and the two bins that are compared.
+
+    Parameters
+    ----------
+    curves : mapping of str to ndarray
+        One record's curves, from `Run.curves`.
+    min_beats : int
+        The height of the dotted line: the count that a bin must exceed (`tmr.min_beats`).
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default a new pyplot figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+    """
     ax, rr_ms, counts = axes_or_new(ax), curves["tmr_rr_ms"], curves["tmr_rr_counts"]
     width_ms, filled = rr_ms[1] - rr_ms[0], rr_ms[counts > 0]
     ax.stairs(counts, np.append(rr_ms, rr_ms[-1] + width_ms) - width_ms / 2, fill=True, color=GREY)
@@ -61,7 +90,22 @@ def plot_rr_histogram(curves: Curves, *, min_beats: int = 50, ax: Axes | None = 
 def plot_warped_waves(
     curves: Curves, *, ax: Axes | None = None, index: Literal["tmr", "tmr_all"] = "tmr"
 ) -> Axes:
-    """The T waves at a short and a long RR. Thin lines join what the warp matches."""
+    """Draw the T waves at a short and a long RR, joining the points that the warp matches.
+
+    Parameters
+    ----------
+    curves : mapping of str to ndarray
+        One record's curves, from `Run.curves`.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default a new pyplot figure is made.
+    index : {"tmr", "tmr_all"}
+        The index whose waves are drawn.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+    """
     ax, time_ms, matched_ms = (
         axes_or_new(ax),
         curves[f"{index}_time_ms"],
@@ -79,7 +123,22 @@ def plot_warped_waves(
 
 
 def plot_restitution_bins(curves: Curves, *, ax: Axes | None = None) -> Axes:
-    """The mean T wave at each RR, from which `tmr_all` is fitted. Bars mark what is compared."""
+    """Draw the mean T wave at each RR, from which `tmr_all` is fitted.
+
+    Two bars mark the windows that are compared at the short and the long RR.
+
+    Parameters
+    ----------
+    curves : mapping of str to ndarray
+        One record's curves, from `Run.curves`.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default a new pyplot figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+    """
     ax, time_ms, weights = (
         axes_or_new(ax),
         curves["tmr_all_bin_time_ms"],
@@ -105,9 +164,24 @@ def plot_restitution_bins(curves: Curves, *, ax: Axes | None = None) -> Axes:
 def plot_bin_waves(
     curves: Curves, *, end: int = 0, preliminary: bool = False, ax: Axes | None = None
 ) -> Axes:
-    """Some warped T waves of TMR's short (0) or long (1) end bin, under their mean.
+    """Draw a sample of the warped T waves in one of TMR's two RR bins, with their mean.
 
-    The `preliminary` ones come before truncation and the Spearman rule.
+    Parameters
+    ----------
+    curves : mapping of str to ndarray
+        One record's curves, from `Run.curves`.
+    end : {0, 1}
+        The bin: 0 for the short RR, and 1 for the long one.
+    preliminary : bool
+        Whether to draw the waves as they were before truncation and the selection by Spearman
+        correlation.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default a new pyplot figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
     """
     ax, prefix = axes_or_new(ax), "tmr_preliminary" if preliminary else "tmr_beat"
     waves, mean = curves[f"{prefix}_waves_mv"][end], curves[f"{prefix}_mean_mv"][end]
@@ -121,7 +195,20 @@ def plot_bin_waves(
 
 
 def plot_waterfall(curves: Curves, *, ax: Axes | None = None) -> Axes:
-    """The median beat of each RR bin, raised by its RR, with the T peaks marked."""
+    """Draw the median beat of each RR bin, offset vertically by its RR, and mark the T peaks.
+
+    Parameters
+    ----------
+    curves : mapping of str to ndarray
+        One record's curves, from `Run.curves`.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default a new pyplot figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+    """
     ax, beats = axes_or_new(ax), curves["profile_beats_mv"]
     full = np.isfinite(beats).any(1)
     time_ms, rr_ms, beats = curves["profile_time_ms"], curves["profile_rr_ms"][full], beats[full]
@@ -147,7 +234,20 @@ def plot_waterfall(curves: Curves, *, ax: Axes | None = None) -> Axes:
 
 
 def plot_t_amplitude(curves: Curves, *, ax: Axes | None = None) -> Axes:
-    """The T amplitude of each RR bin, and the line through them."""
+    """Draw the T amplitude of each RR bin, and the regression line.
+
+    Parameters
+    ----------
+    curves : mapping of str to ndarray
+        One record's curves, from `Run.curves`.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default a new pyplot figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+    """
     ax, rr_ms = axes_or_new(ax), curves["profile_rr_ms"]
     ax.plot(rr_ms, 1000 * curves["profile_t_peak_mv"], "o", ms=3, color=BLUE)
     if "profile_line_mv" in curves:

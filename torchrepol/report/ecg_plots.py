@@ -41,7 +41,24 @@ def plot_strip(
     duration_s: float = 8.0,
     ax: Axes | None = None,
 ) -> Axes:
-    """Up to three filtered leads with the marks of each beat. Beats left out are shaded."""
+    """Draw up to three filtered leads with each beat's marks, shading the excluded beats.
+
+    Parameters
+    ----------
+    ecg : Ecg
+        The filtered records and their beats, from `tr.prepare`.
+    record : int
+        The position in the batch of the record to draw.
+    start_s, duration_s : float
+        The start and the length of the segment to draw, in seconds.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default a new pyplot figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+    """
     ax, trace, beats = axes_or_new(ax), ecg.trace, ecg.beats
     leads, span = _telling_leads(ecg, record)[:3], _span(ecg, record, start_s, duration_s)
     time_s = np.arange(span.start, span.stop) / trace.fs
@@ -68,7 +85,24 @@ def plot_strip(
 def plot_median_beat(
     ecg: Ecg, settings: Intervals | None = None, *, record: int = 0, ax: Axes | None = None
 ) -> Axes:
-    """The good leads of the median beat, labelled, with the marks that give QT and Tpe."""
+    """Draw the accepted leads of the median beat, with its QRS onset, T peak and T end.
+
+    Parameters
+    ----------
+    ecg : Ecg
+        The filtered records and their beats, from `tr.prepare`.
+    settings : Intervals, optional
+        The `intervals` section of a configuration. By default the median beat is that of `ecg`.
+    record : int
+        The position in the batch of the record to draw.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default a new pyplot figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+    """
     ax = axes_or_new(ax)
     beat = view_beat(ecg.averaged_by(settings.averaging) if settings else ecg, record)
     shown = (beat.time_ms >= beat.shown_ms[0]) & (beat.time_ms <= beat.shown_ms[1])
@@ -90,9 +124,25 @@ def plot_median_beat(
 def plot_t_waves(
     ecg: Ecg, settings: VIndex | None = None, *, record: int = 0, ax: Axes | None = None
 ) -> Axes:
-    """The T waves that the V-index's three methods fit, overlaid, in up to three leads.
+    """Overlay the T waves that the V-index's three methods fit, in up to three leads.
 
-    The dominant T wave of Method 2 is drawn over each, scaled by the lead's mean factor.
+    The dashed line is the dominant T wave of Method 2, scaled by the lead's mean lead factor.
+
+    Parameters
+    ----------
+    ecg : Ecg
+        The filtered records and their beats, from `tr.prepare`.
+    settings : VIndex, optional
+        The `vindex` section of a configuration; by default the default settings.
+    record : int
+        The position in the batch of the record to draw.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default a new pyplot figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
     """
     ax, ecg = axes_or_new(ax), _only(ecg, record)
     t_waves, fit = t_waves_and_dominant(ecg, settings or VIndex())
@@ -123,7 +173,26 @@ def plot_f_wave_removal(
     duration_s: float = 8.0,
     ax: Axes | None = None,
 ) -> Axes:
-    """One lead, V1 if it is good, before and after f-wave removal, and what was taken out."""
+    """Draw one lead before and after f-wave removal, and the signal that was removed.
+
+    The lead is V1 if that was accepted.
+
+    Parameters
+    ----------
+    ecg : Ecg
+        The filtered records and their beats, from `tr.prepare`.
+    record : int
+        The position in the batch of the record to draw.
+    start_s, duration_s : float
+        The start and the length of the segment to draw, in seconds.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default a new pyplot figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+    """
     ax, ecg = axes_or_new(ax), _only(ecg, record)
     lead, span = _telling_leads(ecg, 0, first="V1")[0], _span(ecg, 0, start_s, duration_s)
     cleaned, atrial = remove_f_waves(ecg)

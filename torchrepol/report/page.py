@@ -37,12 +37,32 @@ def write_report(
     key: str | None = None,
     encoding: str | None = None,
 ) -> Path:
-    """Write `report.html` into a folder that `analyze` wrote, and return its path.
+    """Write the self-contained page `report.html` into a result folder.
 
-    `records` are drawn before the report's own sample, in later reports too, until one is told to
-    `forget` them. `by` names the groups; by default they are those of the manifest's `group`,
-    another of its columns, or the rhythm. Only the records `where` a condition holds are summed
-    up. The columns of the table `join` are added first, matched by its `key`.
+    Parameters
+    ----------
+    folder : str or Path
+        The result folder that `analyze` wrote.
+    records : str or iterable of str
+        Records to draw in addition to those that the report selects. Later reports draw them too.
+    by : str, optional
+        The column that names each record's group. By default it is the manifest's `group`, another
+        suitable column of the manifest, or the rhythm.
+    forget : bool
+        Whether to drop the `records` that earlier calls asked for.
+    where : str, optional
+        A condition that a record must meet to be included, such as `"qrs_ms < 120 and not paced"`.
+    join : str or Path, optional
+        A CSV or `.xlsx` table whose columns are added to the results first.
+    key : str, optional
+        The column by which the rows of `join` are matched; by default `record`.
+    encoding : str, optional
+        The text encoding of the table, such as `"cp1251"`, if it cannot be detected.
+
+    Returns
+    -------
+    Path
+        The page that was written.
     """
     run = open_run(folder)
     storage.check_replaceable(path := run.folder / "report.html", REPORT_MARK)

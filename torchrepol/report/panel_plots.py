@@ -44,7 +44,24 @@ _TRENDS = {
 def plot_intervals(
     ecg: Ecg, settings: Intervals | None = None, *, record: int = 0, ax: Axes | None = None
 ) -> Axes:
-    """The magnitude of the median beat over its good leads, with a bar for each interval."""
+    """Draw the median beat's magnitude over its accepted leads, with a bar for each interval.
+
+    Parameters
+    ----------
+    ecg : Ecg
+        The filtered records and their beats, from `tr.prepare`.
+    settings : Intervals, optional
+        The `intervals` section of a configuration; by default the default settings.
+    record : int
+        The position in the batch of the record to draw.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default a new pyplot figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+    """
     ax, settings = axes_or_new(ax), settings or Intervals()
     ecg = ecg.averaged_by(settings.averaging)
     values = pipeline.measure_family(settings, ecg, {}).values
@@ -85,7 +102,26 @@ def plot_intervals(
 def plot_vector_loops(
     ecg: Ecg, settings: Vcg | None = None, *, record: int = 0, ax: Axes | None = None
 ) -> Axes:
-    """The QRS and T loops, in the plane of their mean vectors, and the gradient's direction."""
+    """Draw the QRS and T vector loops, and the direction of the ventricular gradient.
+
+    The loops are projected on the plane of the mean QRS and T vectors.
+
+    Parameters
+    ----------
+    ecg : Ecg
+        The filtered records and their beats, from `tr.prepare`.
+    settings : Vcg, optional
+        The `vcg` section of a configuration; by default the default settings.
+    record : int
+        The position in the batch of the record to draw.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default a new pyplot figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+    """
     ax, settings, waves = axes_or_new(ax), settings or Vcg(), find_waves(ecg)
     xyz = vector_transform(ecg, settings.leads, rebuild=settings.rebuild_lead).matrix[record]
     spans = (waves.qrs_on_s, waves.qrs_end_s), (waves.qrs_end_s, waves.t_end_s)
@@ -107,7 +143,20 @@ def plot_vector_loops(
 
 
 def plot_qt_series(curves: Curves, *, ax: Axes | None = None) -> Axes:
-    """Each beat's QT in the stretch of `qtv_sd_ms`, before trend and noise are taken off."""
+    """Draw the beat-to-beat QT series behind `qtv_sd_ms`, before trend and noise are removed.
+
+    Parameters
+    ----------
+    curves : mapping of str to ndarray
+        One record's curves, from `Run.curves`.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default a new pyplot figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+    """
     ax, (time_s, _, qt_ms) = axes_or_new(ax), _rows(curves["qt_series"]).T
     ax.plot(time_s, qt_ms, ".-", ms=3, lw=0.4, color=BLUE)
     ax.set(xlabel="Time (s)", ylabel="QT (ms)")
@@ -115,7 +164,20 @@ def plot_qt_series(curves: Curves, *, ax: Axes | None = None) -> Axes:
 
 
 def plot_qt_rr(curves: Curves, *, ax: Axes | None = None) -> Axes:
-    """QT against the beat's own RR, and against the RR to which it has adapted."""
+    """Draw QT against the preceding RR interval, and against RR corrected for QT hysteresis.
+
+    Parameters
+    ----------
+    curves : mapping of str to ndarray
+        One record's curves, from `Run.curves`.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default a new pyplot figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+    """
     ax, (_, rr_ms, adapted_ms, qt_ms) = axes_or_new(ax), _rows(curves["qt_rr"]).T
     ax.plot(rr_ms, qt_ms, ".", ms=3, mew=0, color=GREY, label="own RR")
     ax.plot(adapted_ms, qt_ms, ".", ms=3, mew=0, color=BLUE, label="with the lag")
@@ -127,13 +189,26 @@ def plot_qt_rr(curves: Curves, *, ax: Axes | None = None) -> Axes:
 
 
 def plot_alternans(curves: Curves, *, ax: Axes | None = None) -> Axes:
-    """The spectrum of the ST-T wave's change from beat to beat. Alternans is a peak at 0.5."""
+    """Draw the beat-to-beat spectrum of the ST-T wave. Alternans peaks at 0.5 cycles per beat.
+
+    Parameters
+    ----------
+    curves : mapping of str to ndarray
+        One record's curves, from `Run.curves`.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default a new pyplot figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+    """
     ax, power = axes_or_new(ax), curves["twa_spectrum_uv2"]
     cycles = np.linspace(0, 0.5, len(power))
     ax.axvspan(*NOISE_BAND, color=GREY, alpha=0.25, lw=0, label="noise band")
     ax.plot(cycles, power, lw=1, color=BLUE)
     ax.plot(0.5, power[-1], "o", ms=4, color=RED, label="alternans")
-    ax.set(xlabel="Cycles a beat", ylabel="Power (µV²)", xlim=(0, 0.52), ylim=(0, None))
+    ax.set(xlabel="Cycles per beat", ylabel="Power (µV²)", xlim=(0, 0.52), ylim=(0, None))
     legend_above(ax)
     return ax
 
@@ -149,7 +224,22 @@ def trend_columns(trends: pd.DataFrame) -> dict[str, str]:
 
 
 def plot_trends(trends: pd.DataFrame, column: str = "qtcf_ms", *, ax: Axes | None = None) -> Axes:
-    """One column of a record's rows of `trends.csv`, against the time of day where it is known."""
+    """Draw one column of a long record's trends, against the time of day if that is known.
+
+    Parameters
+    ----------
+    trends : pandas.DataFrame
+        One record's rows of `trends.csv`, from `Run.trends_of`.
+    column : str
+        The numeric column to draw.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default a new pyplot figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+    """
     units = {c.name: c.unit for c in pipeline.TABLES["trends"] if c.kind != "text"}
     if column not in units:
         raise UsageError(f"column: expected one of {', '.join(units)}, got {column!r}")

@@ -29,10 +29,24 @@ _LINE_LETTERS, _LINES = 64, 19
 def plot_record(
     record: Record, config: Config | None = None, *, start_s: float = 0.0, duration_s: float = 10.0
 ) -> Figure:
-    """Analyze a record, and draw its median beat, its values and all its leads on ECG paper.
+    """Analyze a record, and draw its median beat, its main values and all leads on ECG paper.
 
-    Printed at its own size, the paper has 25 mm/s and 10 mm/mV. `start_s` and `duration_s` choose
-    the stretch on it; the values are those of the whole record.
+    Printed at its own size, the paper has 25 mm/s and 10 mm/mV.
+
+    Parameters
+    ----------
+    record : Record
+        The record, from `tr.read`.
+    config : Config, optional
+        The settings of the analysis.
+    start_s, duration_s : float
+        The start and the length of the segment on the paper, in seconds; at most 60 s are drawn.
+        The values are always those of the whole record.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A new pyplot figure.
     """
     if not isinstance(record, Record):
         raise UsageError(f"record: expected what tr.read returns, got {type(record).__name__}")

@@ -30,7 +30,7 @@ def plot_survival(comparison: Comparison, column: str, *, ax: Axes | None = None
         ax.fill_between(*band, step="post", color=colour, alpha=0.15, lw=0)
     p, title = ends["log_rank_p"].iloc[0], readable(column)
     ax.set_title(f"{title}, log-rank p = {p:.2g}" if p >= 0 else title, **users_text(title))
-    ax.set(xlabel="Time", ylabel="Share free of the event", xlim=(0, None), ylim=(0, 1.02))
+    ax.set(xlabel="Time", ylabel="Event-free proportion", xlim=(0, None), ylim=(0, 1.02))
     ax.legend(loc="best", frameon=False)
     if "at_risk" in comparison.tables:
         counts = comparison.tables["at_risk"]

@@ -1,4 +1,4 @@
-"""ECGs with known answers."""
+"""Simulated ECGs whose true indices are known."""
 
 from torchrepol.simulate.anatomy import Anatomy
 from torchrepol.simulate.atria import f_waves

@@ -23,10 +23,38 @@ _P_LOBES = ((0.035, 0.016, (0.03, 0.09, -0.03)), (0.070, 0.016, (0.06, 0.05, 0.0
 def f_waves(
     rng: np.random.Generator, *, n_samples: int, fs: float, frequency_hz: float, rank: int = 3
 ) -> Array:
-    """Sawtooth-plus-noise f-waves, `(lead, time)` in mV, for `leads.INDEPENDENT`.
+    """Simulate the f-waves of atrial fibrillation, as a modulated sawtooth plus noise.
 
-    Three sources pass through Dower's matrix. A higher `rank` adds sources of a third of that
-    strength with random mixing, so that at 8 no combination of leads is free of f-waves.
+    Three sources are projected onto the leads by Dower's matrix.
+
+    Parameters
+    ----------
+    rng : numpy.random.Generator
+        The source of random numbers.
+    n_samples : int
+        The length of the signal.
+    fs : float
+        The sampling rate in Hz.
+    frequency_hz : float
+        The dominant atrial frequency in Hz. It must be below `fs / 8`.
+    rank : int
+        The number of sources, from 3 to 8. Those beyond the third have a third of the strength and
+        random lead weights. With 8, no combination of leads is free of f-waves.
+
+    Returns
+    -------
+    ndarray, shape (lead, time)
+        The f-waves in mV, in leads I, II and V1 to V6.
+
+    References
+    ----------
+    Petrėnas et al., "Electrocardiogram modeling during paroxysmal atrial fibrillation: application
+    to the detection of brief episodes", Physiological Measurement 2017.
+
+    Examples
+    --------
+    >>> f_waves(np.random.default_rng(0), n_samples=1000, fs=200, frequency_hz=6).shape
+    (8, 1000)
     """
     if not 3 <= rank <= 8:
         raise UsageError(f"rank: expected 3 to 8, got {rank}")

@@ -35,15 +35,40 @@ def write_cohort(
     muscle_mv: float | None = None,
     correlation_mm: float | None = None,
 ) -> Path:
-    """Write WFDB records of different hearts, and return the path of their `manifest.csv`.
+    """Write a cohort of simulated 12-lead ECGs as WFDB records, with a manifest.
 
-    The manifest has each record's `group` (its rhythm, which is left for the analysis to detect)
-    and its true values as `true_*`. Dispersions cover their range evenly in each group; heart rates
-    are 55 to 80 bpm in sinus rhythm and 60 to 90 in AF, with f-waves of 4 to 9 Hz. Files that an
-    earlier call wrote are replaced; any others only with `overwrite`.
+    Each record has a heart of its own. Heart rates are 55 to 80 bpm in sinus rhythm and 60 to 90
+    bpm in AF, with f-waves of 4 to 9 Hz.
 
-    A `preset`, one of `PRESETS`, draws `sigma_ms` and the last three arguments for each record.
-    Any of those three that is given holds for all records instead.
+    Parameters
+    ----------
+    folder : str or Path
+        Where to write. Files from an earlier call are replaced.
+    n_sinus, n_af : int
+        The numbers of records in sinus rhythm and in atrial fibrillation.
+    duration_s : float
+        The length of each record in seconds.
+    fs : float
+        The sampling rate in Hz.
+    seed : int
+        The same seed gives the same files.
+    dispersion_ms : (low, high)
+        The range of the dispersion of repolarization times, in ms. Each group covers it evenly.
+    sigma_ms, noise_mv, f_wave_rank
+        As for `simulate_ecg`.
+    overwrite : bool
+        Whether files that this function did not write may be replaced too.
+    preset : str, optional
+        One of `PRESETS`, from which each record's `sigma_ms` and the next three arguments are
+        drawn. It cannot be combined with `sigma_ms`.
+    breath_shift_mm, muscle_mv, correlation_mm : float, optional
+        As for `simulate_ecg`. A value given here applies to all records, and overrides the preset.
+
+    Returns
+    -------
+    Path
+        The `manifest.csv`. It has each record's `path`, its rhythm as `group` (so the analysis
+        still has to detect it), and its true values as `true_*`.
     """
     if min(n_sinus, n_af, seed) < 0 or n_sinus + n_af == 0:
         raise UsageError(

@@ -58,17 +58,62 @@ def simulate_holter(
     alternans_uv: float = 0.0,
     rate_step_s: float | None = None,
 ) -> Simulation:
-    """Leads X, Y and Z, with a T wave that is stretched, scaled and delayed by the preceding RR.
+    """Simulate a Holter in leads X, Y and Z, with a known TMR and T-amplitude slope.
 
-    The stretch is such that d_w over the whole wave, against the wave at the mean RR, is `tmr`
-    times the change of RR. The T peak of lead X changes by `slope_uv_per_ms`, and the wave moves by
-    `t_delay_slope` ms per ms. `details` holds each beat's `ectopic` flag.
+    Each T wave is stretched, scaled and delayed according to the preceding RR interval.
 
-    With `qt_lag_s` the T wave answers a third of a change of RR at once, and reaches 90 % after
-    that time. `qt_jitter_ms` is the SD of a random delay of each T wave, and `alternans_uv` the
-    difference between odd and even T peaks in lead X. With `rate_step_s` the sinus rate changes in
-    steps that far apart, and no longer in swings.
+    Parameters
+    ----------
+    seed : int
+        The same seed gives the same record.
+    duration_s : float
+        The length in seconds, from 10 s to two days.
+    rhythm : {"sinus", "af"}
+        Sinus rhythm or atrial fibrillation.
+    fs : float
+        The sampling rate in Hz.
+    tmr : float
+        The true T-wave morphology restitution: d_w against the wave at the mean RR, divided by the
+        change of RR.
+    slope_uv_per_ms : float
+        The change of the T peak in lead X, in µV per ms of RR.
+    t_delay_slope : float
+        The delay of the whole T wave, in ms per ms of RR.
+    t_amplitude_mv : float
+        The T peak in lead X at the mean RR, in mV.
+    t_shape : {"symmetric", "skewed", "notched", "biphasic"}
+        The shape of the T wave.
+    hr_bpm : float
+        The mean heart rate.
+    rr_sd_ms : float
+        The approximate SD of the RR intervals, in ms.
+    noise_mv : float
+        The RMS of the white noise, in mV.
+    wander_mv : float
+        The amplitude of each of the two sinusoids of baseline wander, in mV.
+    f_wave_mv : float
+        The amplitude of the f-waves in AF, in mV.
+    ectopic_share : float
+        The approximate fraction of beats that are ventricular ectopic beats.
+    start_time : datetime.time, optional
+        The time of day of the first sample.
+    qt_lag_s : float
+        The QT hysteresis. If it is not 0, the T wave makes a third of its response to a change of
+        RR at once, and reaches 90 % after this many seconds.
+    qt_jitter_ms : float
+        The SD of a random delay of each T wave, in ms.
+    alternans_uv : float
+        The difference between odd and even T peaks in lead X, in µV.
+    rate_step_s : float, optional
+        If given, the sinus rate changes in steps this many seconds apart, instead of smoothly.
 
+    Returns
+    -------
+    Simulation
+        The record and its true values. `details["ectopic"]` is 1 for each ectopic beat.
+
+    Examples
+    --------
     >>> simulate_holter(seed=0, duration_s=60).record.signal.shape
     torch.Size([3, 12000])
     """

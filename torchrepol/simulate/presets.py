@@ -21,8 +21,24 @@ PRESETS: Final = {
 
 
 def preset(name: str, *, seed: int) -> dict[str, Any]:
-    """Arguments for `simulate_ecg`, drawn evenly from the ranges of one of `PRESETS`.
+    """Draw realistic arguments for `simulate_ecg`, uniformly from the ranges of a preset.
 
+    Parameters
+    ----------
+    name : {"realistic", "realistic-still", "realistic-correlated"}
+        `"realistic"` has as much beat-to-beat variation, breathing and muscle noise as PTB's
+        records. `"realistic-still"` has no breathing. In `"realistic-correlated"`, neighbouring
+        parts of the wall vary together.
+    seed : int
+        The same seed gives the same arguments.
+
+    Returns
+    -------
+    dict of str to float
+        Keyword arguments for `simulate_ecg`.
+
+    Examples
+    --------
     >>> sorted(preset("realistic", seed=0))
     ['breath_shift_mm', 'muscle_mv', 'sigma_ms']
     """

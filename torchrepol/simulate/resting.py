@@ -50,26 +50,81 @@ def simulate_ecg(
     slope_spread: float = 0.0,
     weak_patch: float = 0.0,
 ) -> Simulation:
-    """A 12-lead ECG: a transfer matrix times logistic action potentials, plus nuisances.
+    """Simulate a resting 12-lead ECG with a known V-index.
 
-    Node m repolarizes in beat k at the beat's mean time + θ_m + φ_mk. `dispersion_ms` is the SD of
-    θ and `sigma_ms` that of φ. The mean time follows RR by `qt_rr_slope`, with memory. `breathing`
-    scales a turn of the heart by 2° and a gain of 4 %. The seed alone draws the heart from its
-    `anatomy`.
+    The ECG is a transfer matrix times the logistic action potentials of nodes in the ventricular
+    wall, plus atrial activity, breathing and noise. In beat k, node m repolarizes at
 
-    Real hearts vary less and are disturbed more, which `preset` has values for. A usual breath
-    moves the heart by `breath_shift_mm`, `muscle_mv` is the RMS of muscle noise, and φ is
-    correlated over `correlation_mm` of the wall. The true V-index is that of independent φ.
+        ρ_mk = (the beat's mean repolarization time) + θ_m + φ_mk,
 
-    θ follows the anatomy's `gradients`, or another `pattern`: `smooth` at random over 1.5 to 4 cm,
-    `transmural` alone, one late `patch`, or a random `blend` of those three. With a `left_block`
-    or `right_block` of `activation`, the QRS complex is wide and θ mostly follows it.
-    `slope_spread` is the relative SD, between regions, of the slope of the action potential's
-    downstroke. In one patch that potential is lower by the share `weak_patch`.
+    where θ is the node's fixed offset and φ its random variation from beat to beat. By default the
+    heart varies more, and is disturbed less, than a real one; `preset` gives realistic values.
 
-    `details` holds the theoretical lead factors `w1` and `w2`, `(beat, lead)`, whether each beat
-    is `ectopic`, and the `atrial` signal, `(lead, time)`; leads are `leads.INDEPENDENT`.
+    Parameters
+    ----------
+    seed : int
+        The same seed gives the same record, and the same heart whatever the rhythm and the noise.
+    rhythm : {"sinus", "af"}
+        Sinus rhythm or atrial fibrillation.
+    duration_s : float
+        The length in seconds, from 2 to 3600.
+    fs : float
+        The sampling rate in Hz.
+    dispersion_ms : float
+        The SD of θ over the nodes, in ms. This is what the V-index estimates.
+    sigma_ms : float
+        The SD of φ, in ms.
+    hr_bpm : float
+        The mean heart rate.
+    qt_rr_slope : float
+        How the mean repolarization time follows a moving average of RR, in ms per ms.
+    f_wave_hz : float
+        The dominant frequency of the f-waves in AF.
+    f_wave_rank : int
+        The number of atrial sources in AF, from 3 to 8.
+    breathing : float
+        The depth of breathing. At 1, it rotates the heart by 2° and modulates the amplitude by 4 %.
+    wander_mv : float
+        The size of the baseline wander, in mV.
+    noise_mv : float
+        The RMS of the white noise, in mV.
+    ectopic_share : float
+        The approximate fraction of beats that are ventricular ectopic beats.
+    breath_shift_mm : float
+        How far a typical breath moves the heart, in mm.
+    muscle_mv : float
+        The RMS of the muscle noise, in mV.
+    correlation_mm : float
+        The distance in the wall over which φ is correlated. The true V-index is always that for
+        independent φ.
+    anatomy : Anatomy, optional
+        The geometry from which the heart is drawn.
+    pattern : {"gradients", "smooth", "transmural", "patch", "blend"}
+        The spatial pattern of θ: the anatomy's three gradients; a random field that is smooth over
+        1.5 to 4 cm; a transmural gradient alone; one late patch; or a random blend of the last
+        three.
+    activation : {"normal", "left_block", "right_block"}
+        With a bundle branch block, the QRS complex is wide and θ mostly follows the order of
+        activation.
+    slope_spread : float
+        The relative SD, between regions, of the slope of the action potential's downstroke.
+    weak_patch : float
+        The fraction by which the action potential is lower in one patch.
 
+    Returns
+    -------
+    Simulation
+        The record and its true values. `details` holds the theoretical lead factors `w1` and `w2`,
+        of shape (beat, lead); `ectopic`, which is 1 for each ectopic beat; and the `atrial` signal,
+        of shape (lead, time) in mV. Their leads are I, II and V1 to V6.
+
+    References
+    ----------
+    Sassi and Mainardi, IEEE Transactions on Biomedical Engineering 2011; 58(12): 3396–3405, define
+    the V-index.
+
+    Examples
+    --------
     >>> simulate_ecg(seed=0, duration_s=10).record.signal.shape
     torch.Size([12, 10000])
     """
@@ -170,7 +225,35 @@ def simulate_t_waves(
     n_beats: int = 300,
     fs: float = 200.0,
 ) -> tuple[torch.Tensor, float]:
-    """Clean, whole T waves, `(beat, lead, time)` in mV, and their true V-index in ms."""
+    """Simulate noise-free T waves with a known V-index, by the model of `simulate_ecg`.
+
+    Parameters
+    ----------
+    seed : int
+        The same seed gives the same waves.
+    dispersion_ms : float
+        The SD of repolarization times over the ventricle, in ms.
+    sigma_ms : float
+        The SD of each node's variation from beat to beat, in ms.
+    n_beats : int
+        The number of beats.
+    fs : float
+        The sampling rate in Hz.
+
+    Returns
+    -------
+    t_waves : Tensor, shape (beat, lead, time)
+        The T waves in mV, in leads I, II and V1 to V6.
+    v_index_ms : float
+        Their true V-index in ms. It is near `dispersion_ms`, but each lead weights the nodes
+        by its own transfer coefficients.
+
+    Examples
+    --------
+    >>> t_waves, v_index_ms = simulate_t_waves(seed=0, dispersion_ms=25, n_beats=10)
+    >>> t_waves.shape[:2], round(v_index_ms)
+    (torch.Size([10, 8]), 27)
+    """
     shape_rng, beat_rng = np.random.default_rng(seed).spawn(2)
     heart = Heart.random(shape_rng, dispersion_ms=dispersion_ms)
     delay_ms = heart.theta_ms + beat_rng.normal(0, sigma_ms, (n_beats, len(heart.theta_ms)))

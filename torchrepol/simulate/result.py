@@ -8,12 +8,13 @@ from torchrepol.simulate.heart import Array
 
 @dataclass(frozen=True, eq=False)
 class Simulation:
-    """A simulated record with its known answers."""
+    """A simulated record with its true values."""
 
     record: Record
+    """The ECG."""
     r_s: Array
-    """The time of every QRS complex, ectopic ones too."""
+    """`(beat,)`: the time of every QRS complex in seconds, including ectopic ones."""
     truth: dict[str, float | str]
     """True values, under the names of the columns that estimate them, and the model's settings."""
     details: dict[str, Array] = field(default_factory=dict)
-    """Arrays that the simulator's docstring names."""
+    """Further arrays, which each simulator's documentation lists."""

@@ -98,7 +98,7 @@ def _tables(sheet: Sheet, cohort: Cohort, clinical: Sequence[str]) -> None:
         )
     caption = (
         f"The tests of TMR{f', each group against {reference}' * (len(groups) > 1)}. "
-        "A small Lilliefors p speaks against a normal distribution."
+        "A small Lilliefors p is evidence against a normal distribution."
     )
     sheet.table("Section 3", caption, pd.DataFrame(tests))
 
@@ -139,7 +139,7 @@ def _bin_waves(sheet: Sheet, cohort: Cohort, typical: str) -> None:
 
     caption = f"Warped T waves of the short and the long RR bin of {record}, under their mean."
     if len(stages) == 2:
-        caption += " Above, before they are truncated and the unlike ones dropped; below, after."
+        caption += " Above, before they are truncated and the outliers dropped; below, after."
     if clearest:
         caption += " The record is chosen for how much those steps do, and is not typical."
     sheet.figure("Figure 3", caption, Drawing(draw, 2 * len(stages), across=2))

@@ -27,10 +27,10 @@ CHECKPOINT_VERSION = 2
 
 
 class Standardize(nn.Module):
-    """Scores `(record, feature)` with a mean of 0 and an SD of 1; a missing value scores 0.
+    """Standardize `(record, feature)` values to mean 0 and SD 1. A missing value becomes 0.
 
-    In training these are each batch's own, so moving a feature as a whole gains the front end
-    nothing. Otherwise they are those of the last call to `fit`.
+    In training mode each batch's own mean and SD are used, so the front end gains nothing by
+    shifting a feature for all records. Otherwise they are those of the last call to `fit`.
     """
 
     mean: Tensor
@@ -56,10 +56,16 @@ def _moments(values: Tensor) -> tuple[Tensor, Tensor]:
 
 
 class Model(nn.Module):
-    """From a batch to the logits `(record, class)` of a logistic regression on its features.
+    """A learnable band-pass, the indices, and a linear model on them: what `train` fits.
 
-    If the task is a regression, `classes` holds the name of the label, and the result is its
-    estimate `(record, 1)`.
+    Parameters
+    ----------
+    settings : Training
+        The training settings, which name the task, the features and the initial band.
+    analysis : Config
+        The settings by which the features are measured.
+    classes : sequence of str
+        The names of the classes. For a regression, the name of the label alone.
     """
 
     def __init__(self, settings: Training, analysis: Config, classes: Sequence[str]) -> None:
@@ -78,30 +84,97 @@ class Model(nn.Module):
 
     @torch.no_grad()
     def limit_band(self) -> None:
-        """Keep a learned band within that of the analysis, which would cut off the rest anyway."""
+        """Clamp the learned cut-offs to the band of the analysis, which removes the rest anyway."""
         band = self.features.config.filter
         if not self.settings.frozen:
             self.front_end.log_low_hz.clamp_(min=math.log(band.low_hz))
             self.front_end.log_high_hz.clamp_(max=math.log(band.high_hz))
 
     def explain(self, batch: ECGBatch, beats: Beats | None = None) -> Features:
-        """The features with their reasons. Beats are those of the unfiltered batch."""
+        """Measure the features behind the band-pass, with the reasons for missing ones.
+
+        Parameters
+        ----------
+        batch : ECGBatch
+            The records, with a signal of shape (record, lead, time) in mV.
+        beats : Beats, optional
+            The beats, if they were found earlier. By default they are found in the unfiltered
+            batch.
+
+        Returns
+        -------
+        Features
+            The features. Their gradient reaches the samples and the cut-offs.
+        """
         beats = self.features.find_beats(batch) if beats is None else beats
         return self.features(self.front_end(batch), beats)
 
     def measure(self, batch: ECGBatch, beats: Beats | None = None) -> Tensor:
-        """`(record, feature)`, NaN where missing."""
+        """Measure the features behind the band-pass.
+
+        Parameters
+        ----------
+        batch : ECGBatch
+            The records, with a signal of shape (record, lead, time) in mV.
+        beats : Beats, optional
+            The beats of these records, if they were found earlier. Beat detection is then skipped.
+
+        Returns
+        -------
+        Tensor, shape (record, feature)
+            The features in their own units, with NaN where one is missing.
+        """
         return self.explain(batch, beats).values.to(self.classifier.weight.dtype)
 
     def classify(self, values: Tensor) -> Tensor:
+        """Apply the linear model to measured features.
+
+        Parameters
+        ----------
+        values : Tensor, shape (record, feature)
+            The output of `measure`.
+
+        Returns
+        -------
+        Tensor, shape (record, class)
+            The logits. For a regression, the estimates of the label, of shape (record, 1).
+        """
         scores, label = self.classifier(self.standardize(values)), self.label_moments
         return scores if label is None else label.mean + label.sd * scores
 
     def forward(self, batch: ECGBatch, beats: Beats | None = None) -> Tensor:
+        """Filter a batch, measure its features and apply the linear model.
+
+        Parameters
+        ----------
+        batch : ECGBatch
+            The records, with a signal of shape (record, lead, time) in mV.
+        beats : Beats, optional
+            The beats of these records, if they were found earlier. Beat detection is then skipped.
+
+        Returns
+        -------
+        Tensor, shape (record, class)
+            The logits. For a regression, the estimates of the label, of shape (record, 1).
+        """
         return self.classify(self.measure(batch, beats))
 
     def loss(self, values: Tensor, examples: Examples) -> Tensor:
-        """The cross-entropy, or the squared error over the label's variance."""
+        """Compute the training loss.
+
+        Parameters
+        ----------
+        values : Tensor, shape (record, feature)
+            The output of `measure`.
+        examples : Examples
+            The same records, with their labels or targets.
+
+        Returns
+        -------
+        scalar Tensor
+            The cross-entropy. For a regression, the mean squared error divided by the label's
+            variance.
+        """
         if self.label_moments is None:
             assert examples.labels is not None
             return functional.cross_entropy(self.classify(values), examples.labels)
@@ -110,7 +183,18 @@ class Model(nn.Module):
 
     @torch.no_grad()
     def predictions(self, values: Tensor) -> dict[str, np.ndarray]:
-        """The columns of a table: `predicted` for a regression, or each class's probability."""
+        """Turn measured features into the columns of a table of predictions.
+
+        Parameters
+        ----------
+        values : Tensor, shape (record, feature)
+            The output of `measure`.
+
+        Returns
+        -------
+        dict of str to ndarray
+            Each class's probability as `p_<class>`, or `predicted` for a regression.
+        """
         scores = self.classify(values)
         if self.label_moments is not None:
             return {"predicted": scores[:, 0].cpu().numpy()}
@@ -118,7 +202,13 @@ class Model(nn.Module):
         return {f"p_{name}": each for name, each in zip(self.classes, probabilities, strict=True)}
 
     def save(self, path: Path) -> None:
-        """Tensors and plain values only, and never half a file."""
+        """Write a checkpoint atomically. It holds only tensors and plain values.
+
+        Parameters
+        ----------
+        path : Path
+            The file to write.
+        """
         checkpoint = {
             "version": CHECKPOINT_VERSION,
             "torchrepol": VERSION,
@@ -132,7 +222,18 @@ class Model(nn.Module):
 
     @classmethod
     def load(cls, path: str | Path) -> Self:
-        """The saved model, on the CPU and ready to predict."""
+        """Load a checkpoint.
+
+        Parameters
+        ----------
+        path : str or Path
+            The `checkpoint.pt` that `torchrepol train` wrote.
+
+        Returns
+        -------
+        Model
+            The model, on the CPU and in evaluation mode.
+        """
         try:
             saved = torch.load(path, weights_only=True)
         except (OSError, EOFError, RuntimeError, pickle.UnpicklingError) as error:

@@ -30,10 +30,36 @@ def predict(
     units: str | None = None,
     lead_order: str | None = None,
 ) -> pd.DataFrame:
-    """A row for each record with its prediction and features, as `torchrepol predict` writes.
+    """Apply a trained model to new records, as `torchrepol predict` does.
 
-    A missing feature counts as the training mean, as it did in training, and `reason` names it. A
-    record without any feature gets no prediction. The other arguments are those of `tr.analyze`.
+    A missing feature is replaced by its training mean, as it was in training. A record without any
+    feature gets no prediction.
+
+    Parameters
+    ----------
+    checkpoint : str or Path
+        The `checkpoint.pt` that `torchrepol train` wrote.
+    inputs : path or list of paths
+        The files, and the folders and archives to search.
+    out : str or Path, optional
+        A `.csv`, `.xlsx` or `.parquet` file to write the table to.
+    manifest : str or Path, optional
+        A CSV or `.xlsx` table with a `path` column, in place of `inputs`.
+    device : str
+        `"cpu"`, a GPU such as `"cuda"`, or `"auto"`.
+    fs : float, optional
+        The sampling rate in Hz of files that do not state one.
+    units : str, optional
+        The amplitude unit of files that do not state one: `"V"`, `"mV"`, `"uV"` or `"nV"`.
+        `"unknown"` applies to every file, and then only intervals are measured.
+    lead_order : str or list of str, optional
+        The names of the leads, for files that do not name them.
+
+    Returns
+    -------
+    pandas.DataFrame
+        One row for each record: its `status`, `predicted`, the probability of each class, the
+        features, and a `reason` for any that is missing.
     """
     paths = [inputs] if isinstance(inputs, str | Path) else list(inputs)
     if bool(paths) == (manifest is not None):

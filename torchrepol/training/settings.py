@@ -19,9 +19,9 @@ class SimulatedCohort(Settings):
     records_each: int = Field(2, ge=1)
     duration_s: float = 10.0
     interference_hz: float = Field(25.0, gt=0, lt=100)
-    """As from railway power."""
+    """The frequency of the added interference, such as that from railway power lines."""
     interference_mv: float = Field(0.12, ge=0)
-    """Each record gets its own amplitude, up to this."""
+    """The largest amplitude of the interference. Each record gets its own, up to this."""
 
 
 class Training(Settings):
@@ -32,25 +32,25 @@ class Training(Settings):
     label: str = "group"
     """The manifest's column of classes, or of numbers for a regression."""
     patient: str = "patient"
-    """Its column of patients; empty if each has one record."""
+    """The manifest's column of patient identifiers; empty if each patient has one record."""
     held_out: float = Field(0.4, gt=0, lt=1)
     """The share of each class's patients that is kept out of training."""
     low_hz: float = 0.5
     high_hz: float = 40.0
     order: int = 2
     frozen: bool = False
-    """Whether the band-pass stays where it starts."""
+    """Whether the cut-offs of the band-pass are fixed instead of learned."""
     features: tuple[str, ...] = SPECTRAL_FEATURES
-    """Any that `IndexFeatures` takes."""
+    """The features of the model: any names that `IndexFeatures` accepts."""
     choose_features: bool = True
-    """Whether the default features give way to others if many records lack them."""
+    """Whether the default features are replaced by others if many records lack them."""
     analysis: str = ""
     """The analysis configuration, by name or file; empty for the default."""
     epochs: int = Field(8, ge=1)
     batch_size: int = Field(24, ge=2)
     learning_rate: float = Field(0.1, gt=0)
     front_end_learning_rate: float = Field(0.1, gt=0)
-    """For the logarithms of the cut-offs."""
+    """The learning rate for the logarithms of the cut-offs."""
     simulation: SimulatedCohort = SimulatedCohort()
 
 

@@ -1,8 +1,9 @@
-"""Batched, seeded and differentiable edits of ECGs. See `docs/learning.md`.
+"""Batched, seeded and differentiable ECG augmentations.
 
-Each takes an `ECGBatch` and returns one. Given `nn.Examples`, it returns those, with their beats
-carried along. A parameter is a number; a tensor, with one value or one for each record, which gets
-a gradient; or a range `(low, high)`, from which each call draws a value for each record.
+Each transform takes an `ECGBatch` and returns one. Given `nn.Examples`, it returns `Examples` whose
+beats are updated to match. The amount of a transform can be a number; a tensor with one value, or
+one for each record, which then gets a gradient; or a range `(low, high)`, from which each call
+draws a value for each record.
 """
 
 from torchrepol.transforms.noise import AddNoise

@@ -23,7 +23,7 @@ _Given = TypeVar("_Given", ECGBatch, Examples)
 
 
 class Transform(nn.Module, ABC):
-    """Without a `seed`, the random numbers are torch's own, which `torch.manual_seed` fixes."""
+    """The base of all transforms. Without a `seed`, they use torch's global random generator."""
 
     def __init__(self, seed: int | None) -> None:
         super().__init__()
@@ -31,6 +31,19 @@ class Transform(nn.Module, ABC):
 
     @eager
     def forward(self, given: _Given) -> _Given:
+        """Apply the transform.
+
+        Parameters
+        ----------
+        given : ECGBatch or Examples
+            The records, with a signal of shape (record, lead, time) in mV.
+
+        Returns
+        -------
+        ECGBatch or Examples
+            The changed records, of the same type as `given`. The gradient reaches the samples, and
+            an amount that is a tensor.
+        """
         if isinstance(given, Examples):
             batch, beats = self._checked_edit(given.batch, given.beats)
             return replace(given, batch=batch, beats=None if given.beats is None else beats)
@@ -46,7 +59,22 @@ class Transform(nn.Module, ABC):
 
     @abstractmethod
     def edit(self, batch: ECGBatch, beats: Beats | None) -> tuple[ECGBatch, Beats | None]:
-        """The changed batch, and the beats that fit it."""
+        """Apply the transform to a batch and its beats. Calling the module does this.
+
+        Parameters
+        ----------
+        batch : ECGBatch
+            The records, with a signal of shape (record, lead, time) in mV.
+        beats : Beats or None
+            The beats of these records, if they are known.
+
+        Returns
+        -------
+        batch : ECGBatch
+            The changed records.
+        beats : Beats or None
+            The beats, updated to match.
+        """
 
     def generator(self) -> torch.Generator | None:
         """For the next draw. It is the CPU's, so a seed gives the same numbers on any device."""

@@ -15,20 +15,20 @@ from torchrepol.transforms.samples import in_stored_leads, with_added
 
 
 class AddNoise(Transform):
-    """Add noise that is independent from lead to lead. The beats stay as they are.
+    """Add white or recorded noise, independently in each lead.
 
-    III, aVR, aVL and aVF get what follows from the noise of I and II. Gaps, lead-off and padding
-    get none.
+    III, aVR, aVL and aVF get the noise that follows from that of I and II. Gaps, lead-off and
+    padding get none. The beats are unchanged.
 
     Parameters
     ----------
-    rms_uv
+    rms_uv : float, Tensor or (low, high)
         The RMS of the noise in each lead, in µV.
-    noise
+    noise : Record, optional
         A recording of noise, such as those of the MIT-BIH Noise Stress Test Database. Each lead
-        gets a random stretch of a random channel. By default the noise is white and Gaussian.
-    seed
-        Fixes the random numbers.
+        gets a random segment of a random channel. By default the noise is white and Gaussian.
+    seed : int, optional
+        The seed of the random numbers. Without it, torch's global generator is used.
 
     Examples
     --------

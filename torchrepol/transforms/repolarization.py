@@ -88,20 +88,20 @@ class _WaveEdit(Transform):
 
 
 class StretchT(_WaveEdit):
-    """Lengthen the ST-T wave of every beat, and so QT, by stretching it evenly in time.
+    """Lengthen the ST-T wave of every beat, and so QT, by stretching it uniformly in time.
 
-    The QRS complexes and the RR intervals stay. The stretch up to the next P wave is squeezed to
-    make room, and where that is too short, as at high rates, the P wave is too. A beat whose T wave
-    would reach the next QRS complex is lengthened only as far as there is room.
+    The QRS complexes and the RR intervals are unchanged. The TP segment is compressed to make room;
+    if it is too short, as at high heart rates, so is the next P wave. A T wave is never stretched
+    into the next QRS complex.
 
     Parameters
     ----------
-    delta_ms
+    delta_ms : float, Tensor or (low, high)
         How much later the T wave ends, in ms. A negative value shortens it.
-    config
-        The settings by which beats are found, if the input has none.
-    seed
-        Fixes the values that are drawn from a range.
+    config : Config, str or Path, optional
+        The settings for beat detection and delineation, used if the input brings no beats.
+    seed : int, optional
+        The seed of the random numbers. Without it, torch's global generator is used.
 
     Examples
     --------
@@ -152,17 +152,19 @@ class StretchT(_WaveEdit):
 
 
 class ScaleT(_WaveEdit):
-    """Multiply the ST-T wave of every beat, as measured from the isoelectric level.
+    """Scale the amplitude of the ST-T wave of every beat, relative to the isoelectric level.
 
-    That level runs straight from the PQ segment of one beat to that of the next, so baseline wander
-    is not scaled. The factor sets in after the QRS complex, and fades after the T end.
+    That level is interpolated linearly between the PQ segments of successive beats, so baseline
+    wander is not scaled. The factor fades in after the QRS complex, and fades out after the T end.
 
     Parameters
     ----------
-    factor
+    factor : float, Tensor or (low, high)
         1 changes nothing, 0 flattens the wave, and a negative factor inverts it.
-    config, seed
-        As for `StretchT`.
+    config : Config, str or Path, optional
+        The settings for beat detection and delineation, used if the input brings no beats.
+    seed : int, optional
+        The seed of the random numbers. Without it, torch's global generator is used.
 
     Examples
     --------
@@ -191,17 +193,19 @@ class ScaleT(_WaveEdit):
 class ShiftST(_WaveEdit):
     """Raise or lower the ST segment of every beat.
 
-    The shift is whole from the J point to 80 ms after it, and fades to nothing at the T end.
+    The full shift applies from the J point to 80 ms after it, and fades to zero at the T end.
 
     Parameters
     ----------
-    delta_uv
-        The shift in µV. An elevation is positive.
-    leads
-        The leads that are shifted; by default all. Of the limb leads, name I or II: the other four
-        get what follows from these two.
-    config, seed
-        As for `StretchT`.
+    delta_uv : float, Tensor or (low, high)
+        The shift in µV. Elevation is positive.
+    leads : sequence of str, optional
+        The leads to shift; by default all. Among the limb leads, name I or II: the other four
+        follow from these two.
+    config : Config, str or Path, optional
+        The settings for beat detection and delineation, used if the input brings no beats.
+    seed : int, optional
+        The seed of the random numbers. Without it, torch's global generator is used.
 
     Examples
     --------

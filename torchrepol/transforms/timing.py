@@ -21,16 +21,17 @@ _T_END_S = 0.45
 
 
 class Shift(Transform):
-    """Delay each record. Its length is kept, and its first or last sample fills the room.
+    """Delay each record, keeping its length. The gap is filled with its first or last sample.
 
-    Beats that leave the record are dropped, and those that are cut are no longer usable.
+    Beats that move out of the record are dropped, and those that are cut are marked unusable.
 
     Parameters
     ----------
-    delta_ms
-        The delay in ms, which need not be whole samples. A negative one advances the record.
-    seed
-        Fixes the values that are drawn from a range.
+    delta_ms : float, Tensor or (low, high)
+        The delay in ms, which need not be a whole number of samples. A negative delay advances the
+        record.
+    seed : int, optional
+        The seed of the random numbers. Without it, torch's global generator is used.
 
     Examples
     --------
@@ -50,19 +51,20 @@ class Shift(Transform):
 
 
 class Crop(Transform):
-    """Keep a part of each record. A record that ends before the part does comes out shorter.
+    """Keep a segment of each record. The result is shorter if the record ends first.
 
-    Beats outside the part are dropped, and those that are cut are no longer usable. The rhythm and
-    the choice of leads stay those of the whole record.
+    Beats outside the segment are dropped, and those that are cut are marked unusable. The rhythm
+    and the accepted leads remain those of the whole record.
 
     Parameters
     ----------
-    duration_s
-        The length of the part.
-    start_s
-        Where it starts. By default at a random sample of each record that leaves room for it.
-    seed
-        Fixes the random starts.
+    duration_s : float
+        The length of the segment in seconds.
+    start_s : float, Tensor or (low, high), optional
+        Its start in seconds. By default each record gets a random start that leaves room for the
+        segment.
+    seed : int, optional
+        The seed of the random numbers. Without it, torch's global generator is used.
 
     Examples
     --------

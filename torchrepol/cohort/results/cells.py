@@ -125,7 +125,7 @@ def split(
     by, notes = find_column(table, by), []
     if cuts is None and _is_quantity(table[by]):
         cuts = [_middle(numbers(table[by]).dropna())]
-        notes.append(f"{by} is a quantity, so it is divided at its median; --cut sets the limits.")
+        notes.append(f"{by} is continuous, so it is split at its median; --cut sets the limits.")
     if cuts:
         labels, names = _ranges(numbers(table[by]), sorted(set(cuts)))
     else:

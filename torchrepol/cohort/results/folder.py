@@ -189,7 +189,7 @@ class Folder:
 
     def part_path(self, part: str) -> Path:
         if not parts.NAME.fullmatch(f"{part}.npz"):
-            raise UsageError(f"{self.path} is damaged: {part!r} is no name of a part")
+            raise UsageError(f"{self.path} is damaged: {part!r} is not the name of a part file")
         return self._parts / f"{part}.npz"
 
     def derived_files(self) -> list[Path]:
@@ -234,7 +234,9 @@ class Folder:
             except UsageError:
                 if resumes or (storage.is_vacant(file) and not self.has_table()):
                     return None
-                return f"{file} is damaged or not ours, and nothing here has these settings"
+                return (
+                    f"{file} is damaged or not from torchrepol, and nothing here has these settings"
+                )
             if before.get("command") == "analyze":
                 difference = first_difference(before, description)
                 return difference and f"{self.path} holds results of other settings: {difference}"

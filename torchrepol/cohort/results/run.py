@@ -24,21 +24,30 @@ _SINCE_VERSION = {"leads": 2, "trends": 2, "episodes": 3}
 
 
 class Run:
-    """A finished analysis, as `open_run` finds it."""
+    """A finished analysis: its tables, settings, records and curves. `open_run` returns one.
+
+    Parameters
+    ----------
+    folder : str or Path
+        The result folder that `analyze` wrote.
+    recordings : str or Path, optional
+        The folder that now holds the recordings, if they have moved since the analysis.
+    """
 
     folder: Path
+    """The result folder."""
     table: pd.DataFrame
     """The rows of `results.csv`."""
     extra_columns: tuple[str, ...]
     """The columns of the table that came from the manifest."""
     versions: dict[str, str]
-    """Of torchrepol and its libraries, when the results were written."""
+    """The versions of torchrepol and its libraries that wrote the results."""
     reading: dict[str, Any]
     """The options with which the files were read, such as `fs`."""
     chosen_leads: tuple[str, ...]
-    """The only leads that were used; empty if all were."""
+    """The leads to which the analysis was restricted; empty if all were used."""
     rows: dict[str, Listed]
-    """By record, where it came from and where its result is saved."""
+    """For each record's name, where its file is and where its result is saved."""
     passed_over: tuple[str, ...]
     """The files in the input folders that belong to no record."""
 
@@ -74,20 +83,42 @@ class Run:
 
     @cached_property
     def episodes(self) -> pd.DataFrame:
-        """The rows of `episodes.csv`: one for each stretch of one rhythm in each longer record."""
+        """The rows of `episodes.csv`: one for each period of one rhythm in each longer record."""
         return self._side_table("episodes")
 
     def leads_of(self, name: str) -> pd.DataFrame:
-        """One record's rows of `leads`, without reading the others."""
+        """Read one record's rows of `leads.csv`, without loading the whole table.
+
+        Parameters
+        ----------
+        name : str
+            The record's name, as in the `record` column.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row for each lead; none if a reader rejected the record.
+        """
         return self._side_rows("leads", name)
 
     def trends_of(self, name: str) -> pd.DataFrame:
-        """One record's rows of `trends`, without reading the others."""
+        """Read one record's rows of `trends.csv`, without loading the whole table.
+
+        Parameters
+        ----------
+        name : str
+            The record's name, as in the `record` column.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row for each window; none if the record is short or was rejected.
+        """
         return self._side_rows("trends", name)
 
     @cached_property
     def corrections(self) -> CorrectionsFile:
-        """The folder's `corrections.csv`, which may be ahead of the table."""
+        """The folder's `corrections.csv`. It may hold corrections that are not yet applied."""
         signals = {name: row.fingerprint for name, row in self.rows.items()}
         former = [*self._records.unlisted, *ties.read(self.folder)]
         return CorrectionsFile(
@@ -95,13 +126,37 @@ class Run:
         )
 
     def decision(self, name: str) -> Decision:
-        """The corrections that the table has applied to a record."""
+        """Look up the reader's corrections that were applied to a record's results.
+
+        Parameters
+        ----------
+        name : str
+            The record's name, as in the `record` column.
+
+        Returns
+        -------
+        Decision
+            The corrections. It is empty if there were none.
+        """
         return self._row(name).decision
 
     def read_record(self, name: str) -> Record:
-        """A record as the run read and corrected it.
+        """Open a record as it was analyzed, with the applied corrections.
 
-        Raises `ReadError` if its file is gone, or now holds another signal.
+        Parameters
+        ----------
+        name : str
+            The record's name, as in the `record` column.
+
+        Returns
+        -------
+        Record
+            The record, ready for `tr.prepare` or `tr.report.plot_record`.
+
+        Raises
+        ------
+        ReadError
+            Its file is missing, or now holds another signal.
         """
         decision = self._row(name).decision
         if self._records.has_changed(name):
@@ -109,7 +164,18 @@ class Run:
         return decision.applied_to(self.read_current(name))
 
     def read_current(self, name: str) -> Record:
-        """What a record's file holds now, without corrections."""
+        """Open a record as its file is now, without corrections and without checking for changes.
+
+        Parameters
+        ----------
+        name : str
+            The record's name, as in the `record` column.
+
+        Returns
+        -------
+        Record
+            The record, read with the run's options.
+        """
         self._row(name)
         job = Job(self.config, "row", self.reading, self.chosen_leads)
         entry = self._records.input_of(name)
@@ -121,12 +187,35 @@ class Run:
         return record.against(job.read_baseline(of, None, Decision())) if of else record
 
     def fingerprint(self, name: str) -> str:
-        """Of what a record's file holds now, or if that is gone, of what it held; else empty."""
+        """Compute a hash of a record's signal, by which a changed recording is recognized.
+
+        Parameters
+        ----------
+        name : str
+            The record's name, as in the `record` column.
+
+        Returns
+        -------
+        str
+            The hash of the file's present signal. If the file is missing, it is the hash saved with
+            the results, or empty if none was saved.
+        """
         saved = self._row(name).fingerprint
         return self._records.fingerprint_now(name) or saved
 
     def curves(self, name: str) -> dict[str, np.ndarray]:
-        """A record's saved curves, padded with NaN; those that it lacks are left out."""
+        """Load the curves that were saved for a record, such as its T-wave energy curve.
+
+        Parameters
+        ----------
+        name : str
+            The record's name, as in the `record` column.
+
+        Returns
+        -------
+        dict of str to ndarray
+            The curves by name, padded with NaN. Those that the record lacks are left out.
+        """
         row = self._row(name)
         return parts.read_curves(self._folder.part_path(row.part), row.key)
 
@@ -153,8 +242,23 @@ class Run:
 
 
 def open_run(folder: str | Path, *, recordings: str | Path | None = None) -> Run:
-    """The results, settings, records and curves of a folder that `analyze` wrote.
+    """Open a result folder that `analyze` wrote.
 
-    `recordings` is the folder to which the recordings have moved, if they moved without it.
+    Parameters
+    ----------
+    folder : str or Path
+        The result folder.
+    recordings : str or Path, optional
+        The folder that now holds the recordings, if they have moved since the analysis.
+
+    Returns
+    -------
+    Run
+        Its tables, settings, records and curves.
+
+    Raises
+    ------
+    UsageError
+        The folder holds no finished analysis.
     """
     return Run(folder, recordings=recordings)

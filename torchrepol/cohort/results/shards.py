@@ -73,7 +73,7 @@ class Shard:
                     return table
                 _check_recordings(fellows)
                 whole = replace(new, rows=_gathered(fellows, folder))
-            except UsageError as error:  # This shard is sound, and only its fellow is not.
+            except UsageError as error:  # The fault is in another shard, not this one.
                 log.warning("warning: the shards are not merged: %s", error)
                 return table
             publish(folder, whole, overwrite=overwrite, shards=self.count)
@@ -99,10 +99,28 @@ def merge(
     overwrite: bool = False,
     export: str | Iterable[str] | None = None,
 ) -> pd.DataFrame:
-    """Join the shards in `folders` into the result folder that one run would have written.
+    """Join the shards of a cohort into the result folder that a single run would have written.
 
-    `out` may be left out when all shards share one folder. A missing shard is an error.
-    `export` is `analyze`'s.
+    Parameters
+    ----------
+    folders : path or list of paths
+        The folders that the shards were written to.
+    out : str or Path, optional
+        The result folder. It may be left out if all shards are in one folder.
+    overwrite : bool
+        Whether to replace other results that `out` already holds.
+    export : str or list of str, optional
+        `"xlsx"`, `"parquet"` or both, to write the tables in those formats too.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The rows of `results.csv` for the whole cohort.
+
+    Raises
+    ------
+    UsageError
+        A shard is missing, or the shards differ in their settings or inputs.
     """
     paths = arguments.as_paths(folders, argument="folders")
     if not paths or (out is None and len(paths) > 1):

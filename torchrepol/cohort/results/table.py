@@ -26,18 +26,23 @@ from torchrepol.io.text.tables import load_table
 log = logging.getLogger("torchrepol")
 
 RUN_COLUMNS = (
-    Column("record", "", "Path below the input folder, without extension.", kind="text"),
+    Column(
+        "record",
+        "",
+        "The record's name: its path within the input folder, without the extension.",
+        kind="text",
+    ),
     Column("status", "", "`ok` (even if some indices are empty) or `failed`.", kind="text"),
     Column("reason", "", "Why the record failed, or that a reader rejected it.", kind="text"),
     Column("corrected", "", "What a reader corrected, accepted or rejected.", kind="text"),
-    Column("warnings", "", "What was odd about the file, though it was read.", kind="text"),
+    Column("warnings", "", "Problems with the file that did not prevent reading it.", kind="text"),
 )
 STATED_COLUMNS = (
     Column("machine_qt_ms", "ms", "The QT that the recording machine wrote into the file."),
-    Column("machine_qrs_ms", "ms", "The machine's QRS width."),
-    Column("machine_hr_bpm", "bpm", "The machine's heart rate."),
-    Column("age", "years", "As the file states it; only with `--demographics`."),
-    Column("sex", "", "`female` or `male`; only with `--demographics`.", kind="text"),
+    Column("machine_qrs_ms", "ms", "The QRS duration that the machine wrote."),
+    Column("machine_hr_bpm", "bpm", "The heart rate that the machine wrote."),
+    Column("age", "years", "The age that the file states; written only with `--demographics`."),
+    Column("sex", "", "`female` or `male`; written only with `--demographics`.", kind="text"),
 )
 """Each is in the table if some file states it."""
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
@@ -84,10 +89,24 @@ class ResultColumns:
 def read_results(
     path: str | Path, *, text_columns: Sequence[str] = (), encoding: str | None = None
 ) -> pd.DataFrame:
-    """A `results.csv`, or the one in a folder, also after a spreadsheet has saved it.
+    """Read a `results.csv`, even after a spreadsheet program has saved it.
 
-    torchrepol's numeric columns become numbers. Record names, the manifest's columns and
-    `text_columns` stay text, as typed: `007` is not 7, and `NA` is not missing.
+    torchrepol's numeric columns become numbers. Record names and the manifest's columns stay text,
+    as typed: `007` does not become 7, and `NA` is not a missing value.
+
+    Parameters
+    ----------
+    path : str or Path
+        The file, or the folder that holds it.
+    text_columns : sequence of str
+        Columns to keep as text even though they have the name of a numeric result.
+    encoding : str, optional
+        The text encoding of the table, such as `"cp1251"`, if it cannot be detected.
+
+    Returns
+    -------
+    pandas.DataFrame
+        One row for each record, with NaN for an empty cell.
     """
     path = Path(path) / "results.csv" if Path(path).is_dir() else Path(path)
     if not path.is_file():
@@ -127,7 +146,7 @@ def _results_kinds(header: Sequence[str], text_columns: Sequence[str]) -> dict[s
 def _read(
     path: Path, kinds_of: Callable[[list[str]], dict[str, str]], encoding: str | None = None
 ) -> pd.DataFrame:
-    """Quickly if the file is as we wrote it, and else with every allowance."""
+    """Read a table: quickly if it is unchanged, and otherwise with the tolerant parser."""
     with suppress(OSError, ValueError, csv.Error, pd.errors.ParserWarning), path.open("rb") as file:
         header = cells_of(file.readline(1 << 16).decode())
         if not encoding and header[:1] == ["record"] and len(set(header)) == len(header) > 1:

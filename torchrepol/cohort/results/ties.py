@@ -28,7 +28,7 @@ def read(folder: Path) -> Ties:
             return {record: dict(rows) for record, rows in content["signals"].items()}
     except (KeyError, TypeError, ValueError, AttributeError):
         pass
-    raise UsageError(f"{path} is damaged or not ours; {advice}")
+    raise UsageError(f"{path} is damaged or not from torchrepol; {advice}")
 
 
 def add(folder: Path, new: Ties) -> None:

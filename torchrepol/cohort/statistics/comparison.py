@@ -13,23 +13,23 @@ import pandas as pd
 from torchrepol.cohort.results.export import write_table
 
 TITLES = {
-    "flow": "Records (without_value: excluded for lack of a value to judge by)",
-    "within": "Within patients, group less reference (_lo90 to _hi90: 90 % CI; _lo to _hi: 95 %)",
+    "flow": "Records (without_value: excluded because a value that the condition needs is missing)",
+    "within": "Within patients, group minus reference (_lo90 to _hi90: 90 % CI; _lo to _hi: 95 %)",
     "limits": "QTc above the usual limits, in ms",
     "change_limits": "Change of QTc above the usual limits, in ms",
     "adjusted": "Difference of means from the reference, in the column's unit (linear model)",
     "odds": "Odds of being in the group and not the reference, per SD of the column (logistic)",
     "cox": "Cox regression (hazard_ratio: per SD of a number, or against the reference)",
     "survival": "Kaplan-Meier groups (ended: by the event; hazard ratios against the first)",
-    "groups": "Groups (a small lilliefors_p speaks against a normal distribution)",
+    "groups": "Groups (a small lilliefors_p is evidence against a normal distribution)",
     "overall": "All groups at once",
     "pairs": "Each group against a reference (roc_area above 0.5: the group is higher)",
     "differences": "Differences from the reference (shift: Hodges-Lehmann; _lo to _hi: 95 % CI)",
     "thresholds": "Thresholds at percentiles of the reference group",
     "counts": "Categories",
-    "association": "Categories against groups (chi-square is unsure where least_expected < 5)",
-    "change": "Mean change, second less first, with errors clustered by patient",
-    "paired": "Paired values (missing: records that lack either; changes are second less first)",
+    "association": "Categories against groups (chi-square is unreliable where least_expected < 5)",
+    "change": "Mean change, second minus first, with errors clustered by patient",
+    "paired": "Paired values (missing: records that lack either; changes are second minus first)",
     "agreement": "Bland-Altman limits of agreement (_lo to _hi: 95 % CI)",
     "ranges": "Reference ranges (lower, upper: 2.5th, 97.5th percentile; _lo90 to _hi90: 90 % CI)",
     "kaplan_meier": "Kaplan-Meier curves",
@@ -54,13 +54,16 @@ MARK = r"\Atable,[\w,]*statistic,value\r?\n"
 
 @dataclass(frozen=True, eq=False)
 class Comparison:
-    """Tables by name, and notes on what they leave out. `print` it, or `save` it."""
+    """The result of a statistical comparison. `print` it, or `save` it."""
 
     tables: dict[str, pd.DataFrame]
+    """The tables by name, such as `groups`, `pairs` or `cox`."""
     notes: tuple[str, ...] = ()
+    """Warnings, and remarks on what the tables leave out."""
     summary: pd.DataFrame | None = None
-    """The short table that comes first, as text."""
+    """A short table of the main results, formatted as text."""
     caption: str = ""
+    """The caption of the summary."""
     leading: tuple[str, ...] = ()
     """The columns that the summary shows."""
 
@@ -74,6 +77,22 @@ class Comparison:
         caption: str = "",
         leading: Sequence[str] = (),
     ) -> Self:
+        """Build a comparison from the rows of its tables.
+
+        Parameters
+        ----------
+        rows : mapping of str to list of dict
+            The rows of each table. Empty tables are left out.
+        notes : sequence of str
+            The notes. Repeated ones are dropped.
+        summary, caption, leading
+            The attributes of the same names.
+
+        Returns
+        -------
+        Comparison
+            The comparison.
+        """
         tables = {name: pd.DataFrame(rows[name]) for name in TITLES if rows.get(name)}
         for table in tables.values():
             if "note" in table:
@@ -81,7 +100,13 @@ class Comparison:
         return cls(tables, (*dict.fromkeys(notes),), summary, caption, (*leading,))
 
     def to_long(self) -> pd.DataFrame:
-        """All tables in one, with a row for each number."""
+        """Stack all tables into one.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row for each number, with its `table`, its labels, `statistic` and `value`.
+        """
         parts = []
         for name, table in self.tables.items():
             labels = [label for label in _LABELS if label in table]
@@ -93,10 +118,15 @@ class Comparison:
         ]
 
     def save(self, path: str | Path, *, further: Mapping[str, pd.DataFrame] | None = None) -> None:
-        """Write `to_long()` as CSV or `.parquet`, or each table as a sheet of an `.xlsx`.
+        """Save the comparison. No file is replaced except an earlier comparison.
 
-        Text stays text, and no file is replaced but an earlier comparison. A workbook also gets the
-        `further` sheets.
+        Parameters
+        ----------
+        path : str or Path
+            A `.csv` or `.parquet` file gets `to_long()`. An `.xlsx` file gets a sheet for each
+            table.
+        further : mapping of str to DataFrame, optional
+            Additional sheets for an `.xlsx` file.
         """
         first = {} if self.summary is None else {"summary": self.summary}
         notes = pd.DataFrame({"notes": [*filter(None, [self.caption]), *self.notes]})
@@ -104,7 +134,13 @@ class Comparison:
         write_table(self.to_long(), path, mark=MARK, sheets=sheets)
 
     def brief(self) -> str:
-        """The summary, then the leading columns' other tables unless they are long."""
+        """Format the main results for a terminal.
+
+        Returns
+        -------
+        str
+            The summary, followed by the other tables for its columns unless they are long.
+        """
         tables = {
             name: table[table["column"].isin(self.leading)]
             if self.leading and "column" in table

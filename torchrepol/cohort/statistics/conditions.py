@@ -183,7 +183,7 @@ class Matcher:
         if column.dtype == float:
             number = comparable(pd.Series([wanted], name=name))
             if number.dtype != float or number.isna().all():
-                raise UsageError(f"{name} holds numbers, and {wanted!r} is none")
+                raise UsageError(f"{name} holds numbers, and {wanted!r} is not a number")
             return _OPERATORS[sign](column, number[0]).astype("boolean").mask(column.isna())
         text, wanted = column.fillna(""), cells.texts(pd.Series([wanted]))[0].lower()
         # In torchrepol's own notes and findings, an empty cell means that there is none.
@@ -214,14 +214,16 @@ class Matcher:
             if not self._searching:
                 if not is_note:
                     example = f"{name} = {cells.in_order(labels)[0]}"
-                    raise UsageError(f"{name} is no column of yes and no; write, say, {example}")
+                    raise UsageError(
+                        f"{name} is not a yes/no column; write, for example, {example}"
+                    )
                 return labels != ""
         found = self._words.str.contains(word.lower(), regex=False)
         if not self._searching:
             if not found.any():
                 cells.find_column(self._table, word)  # Raises, and suggests the nearest.
             self.notes.append(
-                f"{word} is no column, so it is looked for in the records' names and texts. "
+                f"{word} is not a column, so it is looked for in the records' names and texts. "
                 f"{found.sum()} have it."
             )
         return found

@@ -57,7 +57,7 @@ class ModelDesign:
     ) -> Self:
         adjust, marked = _columns(table, adjust), _columns(table, categorical)
         if stray := [name for name in marked if name not in adjust]:
-            raise UsageError(f"categorical: {stray[0]} is no covariate; name it in --adjust too")
+            raise UsageError(f"categorical: {stray[0]} is not a covariate; name it in --adjust too")
         patient = None if patient is None else cells.find_column(table, patient)
         ids = cells.levels(table[patient]) if patient else pd.Series(range(len(table)))
         patients = pd.factorize(ids.where(ids != ""))[0]
@@ -150,7 +150,7 @@ def diverged(variance: float) -> bool:
 
 def caution(n_events: int, n_terms: int) -> str:
     few = n_events < _EVENTS_PER_TERM * n_terms
-    return f"unsure: under {_EVENTS_PER_TERM} cases a term" if few else ""
+    return f"unreliable: under {_EVENTS_PER_TERM} cases per model term" if few else ""
 
 
 def _columns(table: pd.DataFrame, names: Sequence[str]) -> tuple[str, ...]:

@@ -25,7 +25,18 @@ class Exclusion:
 
 @dataclass(frozen=True, eq=False)
 class Flow:
-    """What became of each row of a table. The masks have its index, and do not overlap."""
+    """What became of each row of a results table. `flow_of` returns one.
+
+    Attributes
+    ----------
+    unreadable, rejected, analyzed : boolean Series
+        The records that could not be read, that a reader rejected, and that remain. The masks have
+        the table's index, and do not overlap.
+    exclusions : tuple of Exclusion
+        For each condition in turn, how many records it excluded.
+    notes : tuple of str
+        Remarks on how the conditions were interpreted.
+    """
 
     unreadable: pd.Series
     rejected: pd.Series
@@ -35,20 +46,28 @@ class Flow:
 
     @property
     def excluded(self) -> pd.Series:
+        """A mask of the records that failed a condition."""
         return ~(self.unreadable | self.rejected | self.analyzed)
 
     @property
     def is_selective(self) -> bool:
-        """Whether a reader or a condition had a say. Else the cohort is all that was listed."""
+        """Whether a reader rejected any record, or any condition was applied."""
         return bool(self.exclusions or self.rejected.any())
 
     @property
     def tabulated(self) -> pd.Series:
-        """The rows that tables count: the analyzed, or all if nothing selects among them."""
+        """A mask of the rows that tables count: the analyzed ones, or all if none was selected."""
         return self.analyzed | (not self.is_selective)
 
     def rows(self) -> list[Row]:
-        """A row for each step, as in a flow diagram."""
+        """List the steps of the flow diagram.
+
+        Returns
+        -------
+        list of dict
+            For each `step`, its number of `records`, and how many of those were excluded for lack
+            of a value (`without_value`).
+        """
         steps = [
             ("listed", len(self.analyzed), 0),
             ("unreadable", self.unreadable.sum(), 0),
@@ -65,6 +84,13 @@ class Flow:
         ]
 
     def words(self) -> str:
+        """Describe the flow in one sentence.
+
+        Returns
+        -------
+        str
+            The number of records at each step.
+        """
         said = (
             f"{row['records']} {row['step']}"
             + f" ({row['without_value']} for lack of a value)" * bool(row["without_value"])
@@ -74,9 +100,33 @@ class Flow:
 
 
 def flow_of(table: pd.DataFrame, where: str | None = None) -> Flow:
-    """Sort a results table's rows by the conditions `where`, each of which must hold.
+    """Count the records that were unreadable, rejected, excluded and analyzed.
 
-    A record counts under the first step that it fails. It fails one that needs a value it lacks.
+    A record is counted under the first condition that it fails. It also fails a condition that
+    needs a value which it lacks.
+
+    Parameters
+    ----------
+    table : pandas.DataFrame
+        A results table, as `tr.analyze` or `read_results` returns it.
+    where : str, optional
+        A condition that a record must meet to be included, such as `"qrs_ms < 120 and not paced"`.
+
+    Returns
+    -------
+    Flow
+        A mask for each outcome, and the counts for a study's flow diagram.
+
+    Raises
+    ------
+    UsageError
+        The condition cannot be parsed, or no record meets it.
+
+    Examples
+    --------
+    >>> flow = flow_of(pd.DataFrame({"qrs_ms": [90, 100, 140]}), "qrs_ms < 120")
+    >>> flow.analyzed.tolist()
+    [True, True, False]
     """
     blank = pd.Series("", table.index)
     status, reason = (cells.texts(table.get(name, blank)) for name in ("status", "reason"))

@@ -43,15 +43,57 @@ def compare_groups(
     where: str | None = None,
     timepoint: str | None = None,
 ) -> Comparison:
-    """Describe and test the groups that the column `by` names, or that `cuts` divide it into.
+    """Describe independent groups of records, and test the differences between them.
 
-    `columns` are by default the indices, the heart rate, and the manifest's numeric and binary
-    columns. `reference` is by default the first group in sorted order. Thresholds lie above its
-    `percentile` and below the opposite one. Covariates to `adjust` for, or a column that names each
-    record's `patient`, add linear and logistic models. `categorical` names the covariates whose
-    numbers are codes. `correction` is `holm` or `fdr`. Only the records `where` a condition
-    holds are compared, as in `qrs_ms < 120 and not paced`; rejected ones never are. Patients
-    who are in two groups are also compared with themselves, at each `timepoint`.
+    Numeric columns get Mann-Whitney and Welch tests, ROC areas and thresholds, and categorical
+    columns get contingency tests. `adjust` or `patient` adds linear and logistic models. Records
+    that a reader rejected are always excluded.
+
+    Parameters
+    ----------
+    table : pandas.DataFrame
+        A results table, as `tr.analyze` or `read_results` returns it.
+    by : str
+        The column that names each record's group.
+    columns : sequence of str, optional
+        The columns to compare. By default the indices, the heart rate, and the manifest's numeric
+        and binary columns.
+    reference : str, optional
+        The group that the others are compared with; by default the first in sorted order.
+    percentile : float
+        Sensitivity and specificity are given for two thresholds: this percentile of the reference
+        group, and 100 minus it. It must be at least 50 and below 100.
+    cuts : sequence of float, optional
+        The limits that divide a numeric column `by` into groups.
+    adjust : sequence of str
+        The covariates to adjust for, such as `["age", "sex"]`.
+    categorical : sequence of str
+        The covariates whose numbers are codes of categories.
+    patient : str, optional
+        The column of patient identifiers. The models then use cluster-robust standard errors, and
+        patients who are in two groups are also compared with themselves.
+    correction : {"holm", "fdr"}
+        How p-values are corrected for testing several columns: by Holm's method, or for the false
+        discovery rate.
+    skip_review : bool
+        Whether to exclude the records that have a note in the `review` column.
+    where : str, optional
+        A condition that a record must meet to be included, such as `"qrs_ms < 120 and not paced"`.
+    timepoint : str, optional
+        With `patient`: the column of time points, at each of which patients are compared with
+        themselves.
+
+    Returns
+    -------
+    Comparison
+        The tables by name, and notes on what they leave out.
+
+    Examples
+    --------
+    >>> table = pd.DataFrame({"group": list("aaabbb"), "qt_ms": [380, 390, 400, 410, 420, 430]})
+    >>> compare_groups(table, by="group").tables["pairs"][["group", "reference", "roc_area"]]
+      group reference  roc_area
+    0     b         a       1.0
     """
     if not 50 <= percentile < 100:
         raise UsageError(f"percentile: expected 50 or more and under 100, got {percentile:g}")

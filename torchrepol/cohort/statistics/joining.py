@@ -22,10 +22,27 @@ def join_table(
     key: str | None = None,
     encoding: str | None = None,
 ) -> tuple[pd.DataFrame, list[str]]:
-    """The table with the columns of a CSV or `.xlsx` file added as text, and notes on the match.
+    """Add the columns of a clinical table to the results.
 
-    `key` names the column that both have, by default `record`; `ours=theirs` if they name it
-    differently; and several with commas. The file has at most one row for each key.
+    Parameters
+    ----------
+    table : pandas.DataFrame
+        A results table, as `tr.analyze` or `read_results` returns it.
+    path : str, Path or None
+        A CSV or `.xlsx` file with at most one row for each key. With `None`, nothing is added.
+    key : str, optional
+        The column by which rows are matched; by default `record`. Write `"ours=theirs"` if the two
+        tables name it differently, and separate several columns with commas.
+    encoding : str, optional
+        The text encoding of the table, such as `"cp1251"`, if it cannot be detected.
+
+    Returns
+    -------
+    table : pandas.DataFrame
+        The results with the file's columns added as text. A column whose name is taken gets the
+        prefix `joined_`.
+    notes : list of str
+        How many records were matched, and any warnings.
     """
     if path is None:
         if key is not None:

@@ -37,7 +37,35 @@ def compare_columns(
     skip_review: bool = False,
     where: str | None = None,
 ) -> Comparison:
-    """Two columns of one table, over all records and within each group of `by`."""
+    """Compare two columns record by record, with paired tests and limits of agreement.
+
+    The comparison is made over all records, and within each group of `by`.
+
+    Parameters
+    ----------
+    table : pandas.DataFrame
+        A results table, as `tr.analyze` or `read_results` returns it.
+    first, second : str
+        The two columns. Differences are `second` minus `first`.
+    by : str, optional
+        The column that names each record's group.
+    cuts : sequence of float, optional
+        The limits that divide a numeric column `by` into groups.
+    patient : str, optional
+        The column of patient identifiers. The models then use cluster-robust standard errors.
+    correction : {"holm", "fdr"}
+        How p-values are corrected for testing several columns: by Holm's method, or for the false
+        discovery rate.
+    skip_review : bool
+        Whether to exclude the records that have a note in the `review` column.
+    where : str, optional
+        A condition that a record must meet to be included, such as `"qrs_ms < 120 and not paced"`.
+
+    Returns
+    -------
+    Comparison
+        The tables by name, and notes on what they leave out.
+    """
     notes: list[str] = []
     table, steps = flow.compared(table, where, skip_review, notes)
     first, second = (cells.find_column(table, name) for name in (first, second))
@@ -60,7 +88,34 @@ def compare_runs(
     skip_review: bool = False,
     where: str | None = None,
 ) -> Comparison:
-    """The same columns of two runs, matched by `record`. Groups and `where` are of the first."""
+    """Compare two analyses of the same records, with paired tests and limits of agreement.
+
+    Parameters
+    ----------
+    first, second : pandas.DataFrame
+        The two results tables, matched by their `record` column. Differences are `second` minus
+        `first`. `by`, `patient` and `where` refer to the columns of `first`.
+    columns : sequence of str, optional
+        The columns to compare; by default the indices that both tables have.
+    by : str, optional
+        The column that names each record's group.
+    cuts : sequence of float, optional
+        The limits that divide a numeric column `by` into groups.
+    patient : str, optional
+        The column of patient identifiers. The models then use cluster-robust standard errors.
+    correction : {"holm", "fdr"}
+        How p-values are corrected for testing several columns: by Holm's method, or for the false
+        discovery rate.
+    skip_review : bool
+        Whether to exclude the records that have a `review` note in either table.
+    where : str, optional
+        A condition that a record must meet to be included, such as `"qrs_ms < 120 and not paced"`.
+
+    Returns
+    -------
+    Comparison
+        The tables by name, and notes on what they leave out.
+    """
     notes: list[str] = []
     listed, second = _by_record(first).index, _by_record(second)
     first, steps = flow.compared(first, where, False, notes)

@@ -31,10 +31,32 @@ def reference_ranges(
     skip_review: bool = False,
     where: str | None = None,
 ) -> Comparison:
-    """The median and the 2.5th and 97.5th percentiles, each with its 90 % interval.
+    """Estimate the median and the 2.5th and 97.5th percentiles, with 90 % confidence intervals.
 
-    They are given for all records, and for the groups of one or two columns `by`. `cuts` divide
-    the last of those that holds numbers. Of each `patient`, a group takes the first value only.
+    The estimates are nonparametric: of n sorted values, the quantile p has the rank p (n + 1). The
+    two limits need 39 values, and their confidence intervals need 119.
+
+    Parameters
+    ----------
+    table : pandas.DataFrame
+        A results table, as `tr.analyze` or `read_results` returns it.
+    by : str or sequence of str
+        One or two columns that define groups. Ranges for all records together are given too.
+    columns : sequence of str, optional
+        The columns to describe; by default the numeric indices and the heart rate.
+    cuts : sequence of float, optional
+        The limits that divide the last numeric column of `by` into groups.
+    patient : str, optional
+        The column of patient identifiers. Each group then uses only a patient's first value.
+    skip_review : bool
+        Whether to exclude the records that have a note in the `review` column.
+    where : str, optional
+        A condition that a record must meet to be included, such as `"qrs_ms < 120 and not paced"`.
+
+    Returns
+    -------
+    Comparison
+        The tables by name, and notes on what they leave out.
     """
     notes: list[str] = []
     table, steps = flow.compared(table, where, skip_review, notes)

@@ -103,7 +103,7 @@ def of_survival(
     caption = (
         f"Cox regression of {names['event']} over {names['time']}{entry}{strata}, "
         "one model for each column, "
-        f"{design.wording}. A small PH p speaks against proportional hazards."
+        f"{design.wording}. A small PH p is evidence against proportional hazards."
     )
     return caption, pd.DataFrame(lines, dtype=object).fillna("")
 

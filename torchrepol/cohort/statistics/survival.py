@@ -44,12 +44,53 @@ def compare_survival(
     skip_review: bool = False,
     where: str | None = None,
 ) -> Comparison:
-    """A Cox model for each column, and Kaplan-Meier curves on both sides of its cut-off.
+    """Relate each column to the time to an event, by Cox regression and Kaplan-Meier curves.
 
-    `event` is a column of 0 and 1, or `COLUMN=VALUE`. Hazard ratios are per SD of a number, and
-    against the first level of a category or the `reference` of the groups `by`. A column without
-    an entry in `cutoffs` is divided at its median. A record is at risk only after the time in
-    its column `entry`, and each value of the column `strata` has a baseline hazard of its own.
+    Each column gets a model of its own. Hazard ratios are per standard deviation of a numeric
+    column, and against the first level of a categorical one.
+
+    Parameters
+    ----------
+    table : pandas.DataFrame
+        A results table, as `tr.analyze` or `read_results` returns it.
+    time : str
+        The column with the length of follow-up.
+    event : str
+        The column that is 1 if follow-up ended in the event and 0 if it was censored, or
+        `"COLUMN=VALUE"`.
+    entry : str, optional
+        The column with the time at which each record enters the risk set.
+    strata : str, optional
+        A column whose values each get their own baseline hazard.
+    columns : sequence of str, optional
+        The columns to compare. By default the indices, the heart rate, and the manifest's numeric
+        and binary columns.
+    by : str, optional
+        The column that names each record's group.
+    reference : str, optional
+        The group of `by` that the others are compared with; by default the first in sorted order.
+    cuts : sequence of float, optional
+        The limits that divide a numeric column `by` into groups.
+    adjust : sequence of str
+        The covariates to adjust for, such as `["age", "sex"]`.
+    categorical : sequence of str
+        The covariates whose numbers are codes of categories.
+    patient : str, optional
+        The column of patient identifiers. The models then use cluster-robust standard errors.
+    cutoffs : mapping of str to float, optional
+        For each column, the value that divides its two Kaplan-Meier curves; by default its median.
+    correction : {"holm", "fdr"}
+        How p-values are corrected for testing several columns: by Holm's method, or for the false
+        discovery rate.
+    skip_review : bool
+        Whether to exclude the records that have a note in the `review` column.
+    where : str, optional
+        A condition that a record must meet to be included, such as `"qrs_ms < 120 and not paced"`.
+
+    Returns
+    -------
+    Comparison
+        The tables by name, and notes on what they leave out.
     """
     notes: list[str] = []
     table, counts = flow.compared(table, where, skip_review, notes)
@@ -171,7 +212,7 @@ def _cox(
             error, note = errors[place], shared.caution(n_events, len(kept))
             if fewest[at] < _ENOUGH_PATIENTS:
                 error = max(error, plain_errors[place])
-                note = note or f"unsure: only {fewest[at]} patients in a group"
+                note = note or f"unreliable: only {fewest[at]} patients in a group"
             found[at] |= shared.ratio("hazard_ratio", fit.params[place], error) | whole
             found[at] |= {"proportional_hazards_p": drift_p[place], "note": note}
     return found

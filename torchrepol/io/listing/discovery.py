@@ -28,15 +28,16 @@ _MAYBE_ECG_XML = re.compile("ecg|ekg|wave|<!entity", re.IGNORECASE)
 
 @dataclass(frozen=True)
 class Listing:
-    """What a search found, and what it left."""
+    """The records that a search found, and the files that it skipped."""
 
     inputs: list[Input]
+    """The records, in a stable order."""
     others: list[Path]
     """The files that belong to no record. Hidden files and earlier results are not among them."""
 
     @property
     def passed_over(self) -> dict[str, int]:
-        """The number of the other files by extension, the commonest first."""
+        """The number of skipped files for each extension, the commonest first."""
         suffixes = (
             packed.without_gz(file).suffix + file.suffix * (file.suffix == ".gz")
             for file in self.others
@@ -47,7 +48,7 @@ class Listing:
 
     @property
     def note(self) -> str:
-        """`passed_over` in words; empty if nothing was."""
+        """A sentence about the skipped files, or the empty string if there are none."""
         if not self.others:
             return ""
         counts = [f"{count} {suffix}" for suffix, count in self.passed_over.items()]
@@ -58,18 +59,42 @@ class Listing:
 
 
 def find_inputs(paths: Iterable[str | os.PathLike[str]]) -> list[Input]:
-    """The records in files, folders, archives and stacks: each once, in a stable order.
+    """Find the ECG records in files, folders, archives and stacks.
 
-    A damaged record is listed, and fails when it is read. Side files are not listed.
+    A damaged record is listed, and fails when it is read. Files that accompany a record, such as
+    its annotations, are not listed separately.
 
-    Raises:
-        UsageError: A path does not exist.
+    Parameters
+    ----------
+    paths : iterable of str or Path
+        The files and folders to search. Folders are searched recursively.
+
+    Returns
+    -------
+    list of Input
+        Each record once, in a stable order.
+
+    Raises
+    ------
+    UsageError
+        A path does not exist.
     """
     return list_inputs(paths).inputs
 
 
 def list_inputs(paths: Iterable[str | os.PathLike[str]]) -> Listing:
-    """As `find_inputs`, with the files that were passed over."""
+    """Find ECG records as `find_inputs` does, and also report the files that were skipped.
+
+    Parameters
+    ----------
+    paths : iterable of str or Path
+        The files and folders to search. Folders are searched recursively.
+
+    Returns
+    -------
+    Listing
+        The records, and the files that belong to none.
+    """
     given = [Path(paths)] if isinstance(paths, str | os.PathLike) else [Path(p) for p in paths]
     files = {path: registry.main_file(path.absolute()) for path in given}
     if missing := [path for path, file in files.items() if not _exists(file)]:

@@ -17,38 +17,44 @@ from torchrepol.records import Record, RecordInfo, Rhythm, Span
 
 @dataclass(frozen=True)
 class Input:
-    """Where a record is, and what its manifest says of it."""
+    """The location of a record that has not been read yet, and what its manifest says of it."""
 
     name: str
+    """The record's name in result tables."""
     path: Path
+    """Its file."""
     rhythm: Rhythm | None = None
+    """The declared rhythm, or `None` to detect it."""
     fs: float | None = None
+    """The sampling rate in Hz that the manifest gives."""
     start_time: datetime.time | None = None
+    """The time of day of the first sample."""
     extra: dict[str, str] = field(default_factory=dict, hash=False)
     """The manifest's other columns, as typed."""
 
     position: int | None = None
-    """In a stack of records, counted from 0."""
+    """Its position in a stack of records, counted from 0."""
     size: int | None = field(default=None, compare=False)
-    """The bytes of a record that shares its file with others, in a stack or an archive."""
+    """Its size in bytes, if it shares a stack or an archive with other records."""
     start_s: float | None = None
+    """The start of the window to analyze, in seconds."""
     end_s: float | None = None
-    """With `start_s`, the window of the recording that is meant."""
+    """The end of the window to analyze, in seconds."""
     spans_s: tuple[Span, ...] = ()
-    """The episodes of one rhythm that are meant, in place of a window."""
+    """The episodes of one rhythm to analyze, in place of a window."""
     baseline: str = ""
     """The name of the record that is its baseline."""
 
     @property
     def part(self) -> tuple[Any, ...]:
-        """What tells it from other parts of its recording; empty for the whole."""
+        """A key that distinguishes this part of the recording from others; empty for the whole."""
         if self.spans_s:
             return self.start_s, self.end_s, self.rhythm
         return () if self.start_s is None and self.end_s is None else (self.start_s, self.end_s)
 
     @property
     def place(self) -> str:
-        """Where in its file the record is; empty if it has the file to itself."""
+        """Where the record is within its archive or stack; empty if it has its own file."""
         path, member = split_member(self._path)
         inside = packed.in_archive(path)
         position = "" if self.position is None else f"#{self.position}"
@@ -67,10 +73,22 @@ class Input:
         start_s: float | None = None,
         end_s: float | None = None,
     ) -> Record:
-        """As `io.read`. The manifest's rate, window and start time go before any others.
+        """Open the record. The manifest's rate, window and start time take precedence.
 
-        `header_only` is for a caller that needs only the rate, leads and length. It converts no
-        samples of an XML file, and so may lack the warning of an implausible amplitude.
+        Parameters
+        ----------
+        fs, units, labels, lead_order, demographics, episodes
+            As for `tr.read`.
+        header_only : bool
+            Whether only the rate, leads and length are needed. The samples of an XML file are then
+            not converted, so an implausible amplitude may go without a warning.
+        start_s, end_s : float, optional
+            The window to read, in seconds, if the manifest gives none.
+
+        Returns
+        -------
+        Record
+            The record, or the window of it.
         """
         whole = read_as(
             self._path,
@@ -99,7 +117,13 @@ class Input:
         return RecordInfo(self.name, self.rhythm, self.start_time or start_time, **stated)
 
     def files(self) -> list[Path]:
-        """Every file that the record depends on. Some may be missing."""
+        """List the files that the record depends on, such as its header and its signal file.
+
+        Returns
+        -------
+        list of Path
+            The files. Some of them may not exist.
+        """
         return list({str(file): file for file in map(packed.real_file, self._parts())}.values())
 
     def _parts(self) -> list[Path]:

@@ -37,16 +37,30 @@ _CLOCK = re.compile(
 def read_manifest(
     path: str | os.PathLike[str], *, encoding: str | None = None, path_column: str | None = None
 ) -> list[Input]:
-    """The records that a CSV or `.xlsx` file lists, in its order.
+    """Read the list of a cohort's records from a CSV or `.xlsx` file.
 
-    Paths are relative to the manifest; `rhythm`, `fs` and `start_time` are optional. Other columns
-    go to `Input.extra`, and so do the optional `start_s`, `end_s` and `baseline_record`.
-    A faulty manifest is a `UsageError`; a missing record fails when read.
+    Paths are relative to the manifest. The columns `rhythm`, `fs`, `start_time`, `start_s`, `end_s`
+    and `baseline_record` are optional. The last three, and all other columns, are kept as text in
+    `Input.extra`.
 
-    Args:
-        path: The manifest.
-        encoding: Its text encoding, where that cannot be detected.
-        path_column: The column of paths, if it is not named `path`.
+    Parameters
+    ----------
+    path : str or Path
+        The manifest.
+    encoding : str, optional
+        The text encoding of the table, such as `"cp1251"`, if it cannot be detected.
+    path_column : str, optional
+        The manifest's column of paths, if it is not named `path`.
+
+    Returns
+    -------
+    list of Input
+        The records in the manifest's order. A missing record is listed, and fails when it is read.
+
+    Raises
+    ------
+    UsageError
+        The manifest cannot be read, lacks a column of paths, or has an invalid cell.
     """
     manifest, path_column = Path(path).absolute(), path_column or "path"
     try:

@@ -31,10 +31,22 @@ class TextTable:
 
 
 def read_table(path: str | os.PathLike[str], *, encoding: str | None = None) -> "pd.DataFrame":
-    """A CSV, TSV or `.xlsx` file as a frame of `str`, with "" for an empty cell.
+    """Read a CSV, TSV or `.xlsx` file with every cell as text.
 
-    The delimiter is detected, and the encoding where that is safe. Titles and empty rows are
-    skipped.
+    The delimiter is detected, and so is the encoding where that is safe. Title rows above the
+    header and empty rows are skipped.
+
+    Parameters
+    ----------
+    path : str or Path
+        The file.
+    encoding : str, optional
+        The text encoding of the table, such as `"cp1251"`, if it cannot be detected.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The cells as strings, with `""` for an empty cell.
     """
     import pandas as pd
 
