@@ -16,10 +16,13 @@ _LIBRARIES = ("torch", "triton", "numba", "numpy", "scipy")
 def check(
     device: Annotated[
         str | None,
-        typer.Option(metavar="cpu|cuda|cuda:N", help="By default the GPU, if there is one."),
+        typer.Option(
+            metavar="cpu|cuda|cuda:N",
+            help="The device to test; by default the GPU, if there is one.",
+        ),
     ] = None,
 ) -> None:
-    """Prove this machine: compare a device with plain torch on the CPU, on simulated ECGs."""
+    """Test this machine: compare a device's results with plain torch on the CPU."""
     import torch
 
     from torchrepol.check.comparisons import verdicts

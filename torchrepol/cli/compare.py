@@ -26,11 +26,20 @@ def compare(
     ] = None,
     columns: Annotated[
         str | None,
-        Option(metavar="LIST", help="By default the indices, and numeric and binary extras."),
+        Option(
+            metavar="LIST",
+            help="The columns to compare; by default the indices, and the manifest's numeric "
+            "and binary columns.",
+        ),
     ] = None,
     reference: options.Reference = None,
     percentile: Annotated[
-        float, Option(metavar="P", help="Thresholds at P and 100 - P of the reference.")
+        float,
+        Option(
+            metavar="P",
+            help="Give sensitivity and specificity at the percentiles P and 100 - P of the "
+            "reference group.",
+        ),
     ] = 75.0,
     ranges: Annotated[
         bool, Option("--ranges", help="Give reference ranges; --by may then name two columns.")
@@ -45,34 +54,60 @@ def compare(
         str | None, Option(metavar="LIST", help="Covariates of the models, such as age,sex.")
     ] = None,
     categorical: Annotated[
-        str | None, Option(metavar="LIST", help="The covariates whose numbers are codes.")
+        str | None,
+        Option(metavar="LIST", help="The covariates whose numbers are codes of categories."),
     ] = None,
     patient: Annotated[
         str | None,
         Option(
-            metavar="COLUMN", help="Patients' ids, for robust errors and differences within them."
+            metavar="COLUMN",
+            help="The column of patient ids, for cluster-robust standard errors and "
+            "within-patient differences.",
         ),
     ] = None,
     timepoint: Annotated[
         str | None,
-        Option(metavar="COLUMN|none", help="With --patient, compare at each of these times."),
+        Option(
+            metavar="COLUMN|none",
+            help="With --patient: the column of time points, at each of which patients are "
+            "compared with themselves.",
+        ),
     ] = None,
     time: Annotated[
-        str | None, Option(metavar="COLUMN", help="The length of follow-up, for Cox regression.")
+        str | None,
+        Option(
+            metavar="COLUMN", help="The column with the length of follow-up, for Cox regression."
+        ),
     ] = None,
     event: Annotated[
         str | None,
-        Option(metavar="COLUMN[=VALUE]", help="1 or yes, or VALUE, where it ended in the event."),
+        Option(
+            metavar="COLUMN[=VALUE]",
+            help="The column that says whether follow-up ended in the event: 1, yes, or the "
+            "given VALUE.",
+        ),
     ] = None,
     entry: Annotated[
-        str | None, Option(metavar="COLUMN", help="When each record's time at risk begins.")
+        str | None,
+        Option(
+            metavar="COLUMN",
+            help="The column with the time at which each record enters the risk set.",
+        ),
     ] = None,
     strata: Annotated[
-        str | None, Option(metavar="COLUMN", help="Each value gets its own baseline hazard.")
+        str | None,
+        Option(
+            metavar="COLUMN",
+            help="Stratify the Cox model: each value of this column gets its own baseline hazard.",
+        ),
     ] = None,
     cutoff: Annotated[
         str | None,
-        Option(metavar="COLUMN=X,...", help="Divides the Kaplan-Meier curves; else the median."),
+        Option(
+            metavar="COLUMN=X,...",
+            help="The value that splits a column into two Kaplan-Meier groups; by default its "
+            "median.",
+        ),
     ] = None,
     cut: Annotated[
         str | None,
@@ -88,7 +123,8 @@ def compare(
     join: options.Join = None,
     key: options.Key = None,
     encoding: Annotated[
-        str | None, Option(metavar="NAME", help="Of the tables, where it cannot be detected.")
+        str | None,
+        Option(metavar="NAME", help="The text encoding of the tables, if it cannot be detected."),
     ] = None,
     full: Annotated[bool, Option("--full", help="Print every column and table.")] = False,
     out: Annotated[
@@ -99,7 +135,7 @@ def compare(
         Option(metavar="FILE", help="Draw Kaplan-Meier curves or box plots: .png, .svg or .pdf."),
     ] = None,
 ) -> None:
-    """Compare groups, follow-up times, or the paired values of two columns or runs."""
+    """Compare groups, analyze survival, or compare the paired values of two columns or runs."""
     is_paired = bool(paired or against)
     if paired and (against or columns):
         raise UsageError("--paired names its own two columns; leave out --against and --columns")

@@ -12,7 +12,9 @@ log = logging.getLogger("torchrepol")
 
 
 def median_beats(
-    folder: Annotated[Path, Argument(metavar="DIR", help="The --out of `analyze`.")],
+    folder: Annotated[
+        Path, Argument(metavar="DIR", help="The result folder that `analyze` wrote.")
+    ],
     *,
     out: Annotated[
         Path | None, Option(metavar="DIR", help="Where to write; by default beside the results.")

@@ -21,10 +21,18 @@ PathColumn = Annotated[
     str | None, Option(metavar="NAME", help="The manifest's column of paths, if not `path`.")
 ]
 Encoding = Annotated[
-    str | None, Option(metavar="NAME", help="Of a table that is not UTF-8, such as cp1251 or gbk.")
+    str | None,
+    Option(
+        metavar="NAME",
+        help="The text encoding of a table that is not UTF-8, such as cp1251 or gbk.",
+    ),
 ]
 Config = Annotated[
-    str | None, Option(metavar="NAME_OR_FILE", help="A paper's settings by name, or a TOML file.")
+    str | None,
+    Option(
+        metavar="NAME_OR_FILE",
+        help="The name of a shipped configuration, such as vindex-published, or a TOML file.",
+    ),
 ]
 Assignments = Annotated[
     list[str] | None,
@@ -34,21 +42,26 @@ Device = Annotated[
     str,
     Option(
         metavar="auto|cpu|cuda|cuda:N",
-        help="auto adds the GPUs that work to the cores, for a large cohort.",
+        help="Where to compute. auto uses the CPU, and adds the working GPUs for a large cohort.",
     ),
 ]
 Workers = Annotated[
     int | None,
-    Option(metavar="N", help="Processes; by default one for each core, and up to 4 for a GPU."),
+    Option(
+        metavar="N",
+        help="The number of worker processes; by default one for each core, and up to 4 "
+        "for each GPU.",
+    ),
 ]
 Rate = Annotated[
-    float | None, Option(metavar="HZ", help="The sampling rate of files that state none.")
+    float | None, Option(metavar="HZ", help="The sampling rate of files that do not state one.")
 ]
 Units = Annotated[
     str | None,
     Option(
         metavar="uV|mV|V|unknown",
-        help="The unit of files that state none. unknown gives intervals only, for every file.",
+        help="The amplitude unit of files that do not state one. unknown applies to every "
+        "file, and then only intervals are measured.",
     ),
 ]
 Leads = Annotated[str | None, Option(metavar="LIST", help="Use only these leads, such as ii,v2.")]
@@ -56,12 +69,16 @@ LeadOrder = Annotated[
     str | None,
     Option(
         metavar="LIST",
-        help="The leads of files that name none, such as I,II,V1; or A-B of two channels.",
+        help="The lead names of files that do not name them, such as I,II,V1. A-B makes a "
+        "lead from the difference of two channels.",
     ),
 ]
 Recordings = Annotated[
     Path | None,
-    Option(metavar="FOLDER", help="Where DIR's recordings are now, if they have moved."),
+    Option(
+        metavar="FOLDER",
+        help="The folder that now holds the recordings, if they have moved since the analysis.",
+    ),
 ]
 Overwrite = Annotated[
     bool, Option("--overwrite", help="Start afresh, and replace the results in DIR when done.")
@@ -71,18 +88,30 @@ Export = Annotated[
 ]
 NoReport = Annotated[bool, Option("--no-report", help="Do not write report.html.")]
 Reference = Annotated[
-    str | None, Option(metavar="GROUP", help="The controls; by default the first group.")
+    str | None,
+    Option(
+        metavar="GROUP",
+        help="The group that the others are compared with; by default the first in sorted order.",
+    ),
 ]
 Where = Annotated[
     str | None,
-    Option(metavar="CONDITION", help='Only these records, as in "qrs_ms < 120 and not paced".'),
+    Option(
+        metavar="CONDITION",
+        help='Include only the records that meet this condition, such as "qrs_ms < 120 and '
+        'not paced".',
+    ),
 ]
 Join = Annotated[
     Path | None, Option(metavar="FILE", help="A CSV or .xlsx table whose columns are added.")
 ]
 Key = Annotated[
     str | None,
-    Option(metavar="COLUMN[=THEIRS]", help="What --join matches rows by; by default `record`."),
+    Option(
+        metavar="COLUMN[=THEIRS]",
+        help="The column by which --join matches rows; by default `record`. Write "
+        "OURS=THEIRS if the two tables name it differently.",
+    ),
 ]
 
 

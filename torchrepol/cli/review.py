@@ -16,14 +16,20 @@ log = logging.getLogger("torchrepol")
 
 
 def review(
-    folder: Annotated[Path, Argument(metavar="DIR", help="The --out of `analyze`.")],
+    folder: Annotated[
+        Path, Argument(metavar="DIR", help="The result folder that `analyze` wrote.")
+    ],
     *,
     recordings: options.Recordings = None,
     port: Annotated[
         int, Option(metavar="N", min=0, max=65535, help="The port; 0 takes any free one.")
     ] = 0,
     blind: Annotated[
-        bool, Option("--blind", help="Hide names and the manifest's columns, with no way back.")
+        bool,
+        Option(
+            "--blind",
+            help="Hide record names and the manifest's columns; the page cannot reveal them.",
+        ),
     ] = False,
     no_browser: Annotated[bool, Option("--no-browser", help="Only print the address.")] = False,
 ) -> None:

@@ -28,8 +28,9 @@ def analyze(
         str | None,
         Option(
             metavar="LIST",
-            help="Some of vindex, tmr, profile, aune, intervals, vcg, dynamics, alternans and "
-            "change, joined by commas; by default all that suit a record.",
+            help="The families of indices to compute, separated by commas: vindex, tmr, "
+            "profile, aune, intervals, vcg, dynamics, alternans, change. By default all "
+            "that suit each record.",
         ),
     ] = None,
     leads: options.Leads = None,
@@ -48,7 +49,9 @@ def analyze(
     corrections: Annotated[
         Path | None,
         Option(
-            metavar="FILE", help="Apply a reader's corrections; without INPUT, to DIR as it is."
+            metavar="FILE",
+            help="Apply a reader's corrections. Without INPUT, they are applied to the records "
+            "that are already in DIR.",
         ),
     ] = None,
     recordings: options.Recordings = None,
@@ -58,7 +61,11 @@ def analyze(
         str | None, Option(metavar="ADDRESS", help="Compute on this Dask scheduler's workers.")
     ] = None,
     shard: Annotated[
-        str | None, Option(metavar="I/N", help="Compute only share I of N, counted from 1.")
+        str | None,
+        Option(
+            metavar="I/N",
+            help="Compute only part I of N of the cohort, counted from 1; `merge` joins the parts.",
+        ),
     ] = None,
     fs: options.Rate = None,
     units: options.Units = None,
@@ -70,7 +77,7 @@ def analyze(
     export: options.Export = None,
     no_report: options.NoReport = False,
 ) -> None:
-    """Measure every record and write DIR/results.csv. The same command again resumes."""
+    """Measure every record and write DIR/results.csv. Repeat the command to resume."""
     from torchrepol import cohort
     from torchrepol.config import parse_overrides
 
@@ -119,7 +126,7 @@ def delineate(
     units: options.Units = None,
     lead_order: options.LeadOrder = None,
 ) -> None:
-    """Write every beat and its marks to DIR/beats.csv."""
+    """Detect every beat, and write its wave boundaries to DIR/beats.csv."""
     from torchrepol import cohort
     from torchrepol.config import parse_overrides
 
@@ -143,10 +150,16 @@ def delineate(
 
 
 def merge(
-    folders: Annotated[list[Path], Argument(metavar="DIR", help="The --out of the shards.")],
+    folders: Annotated[
+        list[Path], Argument(metavar="DIR", help="The folders that the shards were written to.")
+    ],
     *,
     out: Annotated[
-        Path | None, Option(metavar="DIR", help="Needed when the shards are in several folders.")
+        Path | None,
+        Option(
+            metavar="DIR",
+            help="The folder for the merged results; needed if the shards are in several folders.",
+        ),
     ] = None,
     overwrite: options.Overwrite = False,
     export: options.Export = None,

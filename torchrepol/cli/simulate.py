@@ -11,17 +11,27 @@ from torchrepol.errors import UsageError
 def simulate(
     context: typer.Context,
     out: Annotated[Path, typer.Option(metavar="DIR", help="A new or empty folder.")],
-    sinus: Annotated[int, typer.Option(help="Records in sinus rhythm.")] = 5,
-    af: Annotated[int, typer.Option(help="Records in atrial fibrillation.")] = 5,
-    duration_s: Annotated[float, typer.Option(help="Length of each record.")] = 300.0,
+    sinus: Annotated[int, typer.Option(help="The number of records in sinus rhythm.")] = 5,
+    af: Annotated[int, typer.Option(help="The number of records in atrial fibrillation.")] = 5,
+    duration_s: Annotated[
+        float, typer.Option(help="The length of each record in seconds.")
+    ] = 300.0,
     fs: Annotated[float, typer.Option(metavar="HZ", help="Sampling rate.")] = 1000.0,
     seed: Annotated[int, typer.Option(help="The same seed gives the same files.")] = 0,
     dispersion_ms: Annotated[
-        tuple[float, float], typer.Option(metavar="LOW HIGH", help="SD of repolarization times.")
+        tuple[float, float],
+        typer.Option(
+            metavar="LOW HIGH",
+            help="The range, over the records, of the SD of repolarization times within a heart.",
+        ),
     ] = (15.0, 50.0),
-    sigma_ms: Annotated[float, typer.Option(help="Their SD from beat to beat.")] = 3.0,
+    sigma_ms: Annotated[
+        float, typer.Option(help="The SD of the beat-to-beat variation of repolarization times.")
+    ] = 3.0,
     noise_mv: Annotated[float, typer.Option(help="RMS of the white noise.")] = 0.005,
-    f_wave_rank: Annotated[int, typer.Option(help="Atrial sources, 3 to 8.")] = 3,
+    f_wave_rank: Annotated[
+        int, typer.Option(help="The number of independent f-wave sources, 3 to 8.")
+    ] = 3,
     preset: Annotated[
         str | None,
         typer.Option(
@@ -35,7 +45,11 @@ def simulate(
     ] = None,
     muscle_mv: Annotated[float | None, typer.Option(help="RMS of the muscle noise.")] = None,
     correlation_mm: Annotated[
-        float | None, typer.Option(help="Over how much of the wall the variation is shared.")
+        float | None,
+        typer.Option(
+            help="The distance in the ventricular wall over which the beat-to-beat variation "
+            "is correlated."
+        ),
     ] = None,
 ) -> None:
     """Write 12-lead WFDB records, and a manifest with their true values."""

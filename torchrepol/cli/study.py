@@ -36,22 +36,37 @@ def study(
     reference: options.Reference = None,
     clinical: Annotated[
         list[str] | None,
-        Option(metavar="LIST", help="tmr, spectrum: the manifest's columns for Table 1."),
+        Option(
+            metavar="LIST",
+            help="For tmr and spectrum: the manifest's columns to describe in Table 1.",
+        ),
     ] = None,
     phase: Annotated[
         str | None,
-        Option(metavar="COLUMN", help="profile: a column that divides each group."),
+        Option(metavar="COLUMN", help="For profile: a column that subdivides each group."),
     ] = None,
     min_records: Annotated[
         int | None,
-        Option(metavar="N", help="profile: the fewest records in a bin; by default over half."),
+        Option(
+            metavar="N",
+            help="For profile: the minimum number of records in an RR bin; by default more "
+            "than half of the group.",
+        ),
     ] = None,
     locations: Annotated[
         list[str] | None,
-        Option("--location", metavar="NAME", help="Of PTB's infarctions, those there; repeatable."),
+        Option(
+            "--location",
+            metavar="NAME",
+            help="For PTB: include only the infarctions at this location; may be repeated.",
+        ),
     ] = None,
     config: Annotated[
-        str | None, Option(metavar="NAME_OR_FILE", help="By default the paper's published steps.")
+        str | None,
+        Option(
+            metavar="NAME_OR_FILE",
+            help="The configuration; by default the one that follows the paper.",
+        ),
     ] = None,
     assignments: options.Assignments = None,
     corrections: Annotated[

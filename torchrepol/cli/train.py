@@ -12,17 +12,26 @@ def train(
     *,
     manifest: Annotated[
         Path | None,
-        Option(metavar="CSV", help="Paths, labels and patients; by default a simulated cohort."),
+        Option(
+            metavar="CSV",
+            help="A table of paths, labels and patient ids; by default a cohort is simulated.",
+        ),
     ] = None,
     out: Annotated[
-        Path | None, Option(metavar="DIR", help="By default a new folder in runs/.")
+        Path | None,
+        Option(
+            metavar="DIR",
+            help="The folder for the checkpoint and results; by default a new one in runs/.",
+        ),
     ] = None,
     config: Annotated[
         Path | None, Option(metavar="FILE.toml", help="Training settings, such as epochs = 20.")
     ] = None,
     assignments: options.Assignments = None,
     device: options.Device = "auto",
-    workers: Annotated[int, Option(metavar="N", help="Processes that read the records.")] = 0,
+    workers: Annotated[
+        int, Option(metavar="N", help="The number of processes that read the records.")
+    ] = 0,
 ) -> None:
     """Train a band-pass and a linear model through the indices, and test on held-out patients."""
     from torchrepol.config import parse_overrides
@@ -38,7 +47,9 @@ def predict(
     ],
     inputs: options.Inputs = None,
     *,
-    out: Annotated[Path, Option(metavar="FILE", help="The table: CSV, .xlsx or .parquet.")],
+    out: Annotated[
+        Path, Option(metavar="FILE", help="The table to write: .csv, .xlsx or .parquet.")
+    ],
     manifest: options.Manifest = None,
     device: options.Device = "auto",
     fs: options.Rate = None,
