@@ -73,7 +73,7 @@ def test_a_t_end_that_is_moved_far_gives_no_tpe_until_the_peak_is_set(run):
     marks = cohort.median_beat(run, "r00").marks_ms
     run.corrections.append("r00", "qt_ms", run.table["qt_ms"][0] + 150)
     row = apply(run).iloc[0]
-    assert (pd.isna(row["tpe_ms"]), "needs a reader" in row["t_peak_reason"]) == (True, True)
+    assert (pd.isna(row["tpe_ms"]), "a reader must set" in row["t_peak_reason"]) == (True, True)
     run.corrections.append("r00", "t_peak_ms", marks["t_end"] + 60)
     assert apply(run)["tpe_ms"][0] == pytest.approx(90, abs=0.01)
 

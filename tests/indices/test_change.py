@@ -61,7 +61,7 @@ def test_records_of_other_rates_and_leads_are_compared_in_what_they_share():
 
 def test_an_inverted_t_wave_has_no_warp():
     (row,) = changes(drawn(taller=-1))
-    assert "turned over" in row["change_reason"]
+    assert "polarity has reversed" in row["change_reason"]
     assert row["delta_qtcf_ms"] == pytest.approx(0, abs=8)
 
 

@@ -28,28 +28,48 @@ _OPTIONS = WarpOptions.published()
 
 
 class Change(Index):
-    """The T wave and QTc of the median beat, against those of the record's baseline."""
+    """The change of the median beat's T wave and QTc from those of a baseline record."""
 
     columns = (
         Column(
             "dw_ms",
             "ms",
-            "The mean shift in time that warps the baseline's T wave onto this record's",
+            "d_w: the mean time shift needed to warp the baseline's T wave onto this record's",
             _SOURCE,
             _WHY,
         ),
-        Column("dw_nl_ms", "ms", "The part of dw_ms that is no plain stretch", _SOURCE, _WHY),
+        Column(
+            "dw_nl_ms",
+            "ms",
+            "Non-linear part of dw_ms: what a uniform stretch does not explain",
+            _SOURCE,
+            _WHY,
+        ),
         Column(
             "da_pct",
             "%",
-            "The change of the T wave's amplitude after warping; negative for a lower wave",
+            "d_a: the change of the T wave's amplitude after warping; negative if it is "
+            "lower than at baseline",
             _SOURCE,
             _WHY,
         ),
-        Column("da_nl_pct", "%", "The part of da_pct that is no plain gain", _SOURCE, _WHY),
-        Column("change_leads", "", "Good leads that both records have", reason=_WHY, kind="count"),
+        Column(
+            "da_nl_pct",
+            "%",
+            "Non-linear amplitude change: the difference that remains after both waves "
+            "are scaled to the same size",
+            _SOURCE,
+            _WHY,
+        ),
+        Column(
+            "change_leads",
+            "",
+            "Number of good leads that both records have",
+            reason=_WHY,
+            kind="count",
+        ),
         reason(_WHY, "change of the T wave"),
-        Column("delta_qtcf_ms", "ms", "qtcf_ms less that of the baseline", reason=_WHY_QTC),
+        Column("delta_qtcf_ms", "ms", "qtcf_ms minus that of the baseline record", reason=_WHY_QTC),
         reason(_WHY_QTC, "change of QTc"),
     )
     needs_scale = False
@@ -81,7 +101,9 @@ class Change(Index):
 
         apart = {"the two records have no good lead in common": ~shared.any(-1)}
         # No warp turns a wave over, so the best one would be a plausible number without meaning.
-        turned = {"the T wave has turned over since the baseline": pair.prod(1).sum(-1) <= 0}
+        turned = {
+            "the T wave's polarity has reversed since the baseline": pair.prod(1).sum(-1) <= 0
+        }
         reasons = {
             _WHY: missing | of_either(now.no_t_wave, before.no_t_wave) | apart | turned,
             _WHY_QTC: missing | of_either(now.no_qtc, before.no_qtc),

@@ -11,7 +11,7 @@ from torchrepol.records import JOINT_S, RecordInfo
 
 COLUMNS = (
     Column("start_s", "s", "Start of the episode, from the start of the recording's file"),
-    Column("end_s", "s", "Its end"),
+    Column("end_s", "s", "End of the episode"),
     Column("rhythm", "", "sinus, af or unknown", kind="text"),
 )
 SHORTEST_S = 30.0

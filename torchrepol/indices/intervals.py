@@ -36,26 +36,45 @@ _LIMB_MARGIN_S, _LATEST_CROSSING_S = 0.01, 0.06
 
 
 class Intervals(Index, MedianBeatSettings):
-    """QT and other classic markers, measured once on the median beat of all good leads."""
+    """QT and other classic markers, measured on the median beat of all good leads."""
 
     leads: VectorLeads = "auto"
-    """The vector for T amplitude and QRS-T angle: `frank`, `kors`, or `auto` (Frank's first)."""
+    """The source of X, Y and Z for the T amplitude and the QRS-T angle. `frank` uses the recorded
+    Frank leads, `kors` derives them from the 12 leads, and `auto` prefers the recorded ones.
+    """
     rebuild_lead: bool = True
-    """Whether one lost lead of I, II and V1 to V6 is rebuilt from the other seven."""
+    """Whether one unusable lead among I, II and V1 to V6 is estimated from the other seven."""
 
     columns = (
         feature("qt_ms", "ms", "QRS onset to T end of the median beat, over all good leads", _WHY),
-        Column("qt_auto_ms", "ms", "qt_ms as measured, before a reader's correction", reason=_WHY),
         Column(
-            "intervals_start_s", "s", "Start of the stretch that gave the median beat", reason=_WHY
+            "qt_auto_ms", "ms", "The automatic QT, before any correction by a reader", reason=_WHY
         ),
-        Column("intervals_n_beats", "", "Beats in the median beat", reason=_WHY, kind="count"),
+        Column(
+            "intervals_start_s",
+            "s",
+            "Start of the segment from which the median beat was computed",
+            reason=_WHY,
+        ),
+        Column(
+            "intervals_n_beats", "", "Number of beats in the median beat", reason=_WHY, kind="count"
+        ),
         reason(_WHY, "QT"),
-        feature("qtcf_ms", "ms", "QT / ∛RR, with RR in s", "qtc_reason", "Fridericia"),
-        feature("qtcb_ms", "ms", "QT / √RR, with RR in s", "qtc_reason", "Bazett"),
-        Column(
-            "intervals_rr_ms", "ms", "The mean RR interval that corrects QT", reason="qtc_reason"
+        feature(
+            "qtcf_ms",
+            "ms",
+            "QT corrected by Fridericia's formula: QT / ∛RR, with RR in s",
+            "qtc_reason",
+            "Fridericia",
         ),
+        feature(
+            "qtcb_ms",
+            "ms",
+            "QT corrected by Bazett's formula: QT / √RR, with RR in s",
+            "qtc_reason",
+            "Bazett",
+        ),
+        Column("intervals_rr_ms", "ms", "Mean RR interval used to correct QT", reason="qtc_reason"),
         reason("qtc_reason", "corrected QT"),
         feature("tpe_ms", "ms", "T peak to T end of the median beat", "t_peak_reason"),
         feature("jtp_ms", "ms", "QRS end to T peak, not corrected for rate", "t_peak_reason"),
@@ -63,7 +82,7 @@ class Intervals(Index, MedianBeatSettings):
         feature(
             "jtpc_ms",
             "ms",
-            "jtp_ms / RR^0.58, with RR in s",
+            "J to T peak corrected for heart rate: jtp_ms / RR^0.58, with RR in s",
             "jtpc_reason",
             "Johannesen et al. 2014",
         ),
@@ -71,8 +90,9 @@ class Intervals(Index, MedianBeatSettings):
         feature(
             "qt_tangent_ms",
             "ms",
-            "QRS onset to where the steepest tangent of the T wave's last limb meets the "
-            "isoelectric level, on the magnitude of all good leads",
+            "QT by the tangent method: from QRS onset to where the steepest tangent to "
+            "the T wave's final limb crosses the isoelectric level, on the magnitude of "
+            "all good leads",
             "qt_tangent_reason",
         ),
         reason("qt_tangent_reason", "QT by the tangent method"),
@@ -83,7 +103,7 @@ class Intervals(Index, MedianBeatSettings):
         feature(
             "r_axis_deg",
             "°",
-            "Frontal QRS axis, from the net amplitudes (R less S) of I and aVF; −180 to 180",
+            "Frontal QRS axis, from the net amplitudes (R minus S) of I and aVF; −180 to 180",
             "r_axis_reason",
         ),
         reason("r_axis_reason", "R axis"),
@@ -106,26 +126,33 @@ class Intervals(Index, MedianBeatSettings):
             "Spatial angle between the mean vectors of the QRS complex and of the ST-T wave",
             "t_vector_reason",
         ),
-        Column("t_vector_leads", "", "frank (recorded X, Y, Z) or kors (12 leads)", kind="text"),
+        Column(
+            "t_vector_leads",
+            "",
+            "Source of X, Y and Z: frank (recorded) or kors (derived from the 12 leads)",
+            kind="text",
+        ),
         reason("t_vector_reason", "T amplitude or angle"),
         feature(
             "t_rms_uv",
             "µV",
-            "Largest RMS of the T wave over the good leads: its height in any set of leads",
+            "Peak of the T wave's RMS over the good leads: a T amplitude for any set of leads",
             "t_rms_reason",
         ),
         reason("t_rms_reason", "RMS height of the T wave"),
         feature(
             "t_pca_ratio_pct",
             "%",
-            "Second over first singular value of the ST-T wave in I, II and V1 to V6",
+            "PCA ratio: the second singular value of the ST-T wave divided by the first, "
+            "in I, II and V1 to V6",
             "t_pca_reason",
         ),
         reason("t_pca_reason", "principal component ratio"),
         Column(
             "lead_rebuilt",
             "",
-            "The lost lead that was rebuilt from the other seven for the vector markers, vcg's too",
+            "The unusable lead that was estimated from the other seven, for the vector "
+            "markers of intervals and vcg",
             kind="text",
         ),
     )
@@ -220,7 +247,9 @@ def _unsure_peak(ecg: Ecg, waves: MedianWaves) -> Reasons:
         return reasons
     tpe_s = waves.t_end_s - waves.t_peak_s
     astray = (moved_s.abs() > _FAR_MOVED_S) & (tpe_s != tpe_s.clamp(*_USUAL_TPE_S))
-    reasons["the T end was moved far, so the T peak needs a reader too"] = astray
+    reasons["the T end was corrected by a large amount, so a reader must set the T peak too"] = (
+        astray
+    )
     read = apart.new_tensor(["t_peak" in info.corrected_marks_ms for info in ecg.trace.info])
     return {text: holds & ~read for text, holds in reasons.items()}
 

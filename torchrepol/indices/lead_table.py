@@ -18,14 +18,19 @@ from torchrepol.ops.linalg import matmul
 
 _OF_MEDIAN_BEAT = (
     Column("lead", "", "The lead; III, aVR, aVL and aVF are derived from I and II", kind="text"),
-    Column("used", "", "0 if the lead, or one that it is derived from, was left out", kind="count"),
+    Column(
+        "used",
+        "",
+        "1 if the lead was used; 0 if it, or a lead that it is derived from, was excluded",
+        kind="count",
+    ),
     Column("qt_ms", "ms", "The record's QRS onset to this lead's T end", reason="qt_reason"),
     Column("tpe_ms", "ms", "This lead's T peak to its T end", reason="qt_reason"),
     Column("t_amp_uv", "µV", "The T wave's largest deflection, with its sign", reason="reason"),
     Column("t_area_mv_ms", "mV·ms", "Signed area from QRS end to T end", reason="reason"),
     Column("st_uv", "µV", "ST level, 60 ms after the QRS end", reason="reason"),
     Column("reason", "", "Why this lead has no amplitudes", kind="text"),
-    Column("qt_reason", "", "Why it has no QT", kind="text"),
+    Column("qt_reason", "", "Why this lead has no QT", kind="text"),
 )
 COLUMNS = (*_OF_MEDIAN_BEAT, *inside.LEAD_COLUMNS)
 

@@ -73,7 +73,7 @@ def find_waves(ecg: Ecg) -> MedianWaves:
         "record too short: it holds no whole, clear beat": lone & (beat.count == 0),
         **too_few_beats(ecg, beat.count.masked_fill(lone, least), least),
         "no two normal beats in a row": ~lone & (beat.rr_s == 0),
-        "the beats are too unlike each other for a median beat": beat.likeness < _LEAST_LIKENESS,
+        "the beats differ too much in shape for a median beat": beat.likeness < _LEAST_LIKENESS,
         "no QRS onset or end in the median beat": (marks.qrs_on_s + marks.qrs_end_s).isnan(),
         "the corrected QRS end is not after the onset": marks.qrs_end_s <= marks.qrs_on_s,
     }

@@ -89,7 +89,7 @@ def too_few_beats(ecg: Ecg, count: Tensor, least: int) -> Reasons:
     ectopic = (beats.mask & ~beats.normal).sum(-1) > _FREQUENT * n_beats
     return {
         f"record too short: {few}": short & lasting & (n_beats < least + _SPARE_BEATS),
-        f"frequent ectopic or unlike beats: {few}": short & ectopic,
+        f"frequent ectopic or abnormally shaped beats: {few}": short & ectopic,
         few: short,
     }
 

@@ -1,4 +1,4 @@
-"""Why a person should look at a record: signs that its values may be plausible but wrong."""
+"""Review notes: signs that a record's values may be plausible but wrong."""
 
 import math
 from collections.abc import Iterator
@@ -18,13 +18,16 @@ from torchrepol.ops.masked import is_number
 
 COLUMNS = (
     Column(
-        "review", "", "Why a person should look at this record; empty without doubt", kind="text"
+        "review",
+        "",
+        "Why a person should check this record; empty if nothing is suspicious",
+        kind="text",
     ),
     Column(
         "qt_sd_ms",
         "ms",
-        "The expected SD of the automatic QT's error, as against a cardiologist. Only the "
-        "neural network gives one",
+        "Expected SD of the difference between the automatic QT and a cardiologist's; "
+        "only the neural network estimates it",
         reason="intervals_reason",
     ),
 )

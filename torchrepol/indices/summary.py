@@ -27,69 +27,81 @@ class Summary(Index):
         Column(
             "rhythm_source",
             "",
-            "Whether the rhythm was declared, annotated or detected; split for one rhythm's part",
+            "Whether the rhythm was declared, annotated or detected; split if the row "
+            "covers one rhythm of a recording (--split rhythm)",
             kind="text",
         ),
         Column(
             "af_share",
             "",
-            "Share of the record's time that is in AF; empty if no stretch has a known rhythm",
+            "Fraction of the record's time in AF; empty if the rhythm is unknown throughout",
         ),
         Column(
             "flutter",
             "",
-            "1 if most of the record looks like atrial flutter, else 0; empty with too few beats, "
-            "and with Martínez's delineator. An aid to exclusion, and no diagnosis",
+            "1 if most of the record looks like atrial flutter, else 0; empty with too "
+            "few beats, or with Martínez's delineator. It helps to exclude records, and "
+            "is not a diagnosis",
             kind="count",
         ),
         Column(
             "paced",
             "",
-            "1 if the ventricles look paced, else 0; empty without a median beat. "
-            "An aid to exclusion, and no diagnosis",
+            "1 if the ventricles look paced, else 0; empty without a median beat. It "
+            "helps to exclude records, and is not a diagnosis",
             kind="count",
         ),
         Column(
             "bundle_block",
             "",
-            "left or right, if the QRS complex looks like a complete bundle branch block; else "
-            "empty, as it is without lead V1. An aid to exclusion, and no diagnosis",
+            "left or right if the QRS complex looks like a complete bundle branch block; "
+            "empty otherwise, or without lead V1. It helps to exclude records, and is not "
+            "a diagnosis",
             kind="text",
         ),
-        Column("n_beats", "", "Beats found, ectopic ones too", kind="count"),
-        Column("hr_bpm", "bpm", "60 over the mean RR interval, gaps aside", reason="beats_reason"),
+        Column("n_beats", "", "Number of beats detected, including ectopic ones", kind="count"),
+        Column(
+            "hr_bpm",
+            "bpm",
+            "Heart rate, from the mean RR interval outside gaps",
+            reason="beats_reason",
+        ),
         Column("duration_s", "s", "Length of the record"),
         Column(
             "usable_share",
             "",
-            "Share of the beats that are normal, next to no ectopic beat, and undamaged",
+            "Fraction of the beats that are usable: normal, undamaged, and not next to an "
+            "ectopic beat",
             reason="beats_reason",
         ),
         Column("beats_reason", "", "Why hr_bpm and usable_share are empty", kind="text"),
         Column(
             "leads_used",
             "",
-            "Independent leads that are neither absent, flat nor noisy; 12 leads count as 8",
+            "Number of good leads: independent leads that are not absent, flat or noisy. "
+            "A 12-lead ECG has at most 8",
             kind="count",
         ),
-        Column("leads_dropped", "", "The leads left out, by name", kind="text"),
+        Column("leads_dropped", "", "Names of the leads that were excluded", kind="text"),
         Column(
             "leads_clipped",
             "",
-            "Leads with peaks cut off at a rail; beats with clipped T waves are not used",
+            "Leads whose peaks are clipped by the recorder's range; beats with clipped T "
+            "waves are not used",
             kind="text",
         ),
         Column(
             "noise_uv",
             "µV",
-            "RMS noise in the ST-T segment of normal beats; the median of the leads used",
+            "RMS noise in the ST-T segment of normal beats, as the median over the leads used",
             reason="noise_reason",
         ),
         Column("noise_reason", "", "Why noise_uv is empty", kind="text"),
         Column(
             "gap_share",
             "",
-            "Share of the record in which a lead used is missing, off, saturated or clipped in T",
+            "Fraction of the record in which a good lead is missing, disconnected, "
+            "saturated or has clipped T waves",
         ),
     )
 

@@ -28,14 +28,26 @@ from torchrepol.settings import Settings
 
 _OWN = (
     Column("start_s", "s", "Start of the window, from the record's start"),
-    Column("end_s", "s", "Its end"),
-    Column("time_of_day", "", "Its start as HH:MM:SS, where the record's is known", kind="text"),
-    Column("n_beats", "", "Beats in the window, ectopic ones too", kind="count"),
-    Column("hr_bpm", "bpm", "60 over the mean RR interval, gaps aside", reason="beats_reason"),
-    Column("usable_share", "", "Share of the beats that are usable", reason="beats_reason"),
+    Column("end_s", "s", "End of the window"),
+    Column(
+        "time_of_day",
+        "",
+        "Start of the window as HH:MM:SS, if the record's start time is known",
+        kind="text",
+    ),
+    Column("n_beats", "", "Number of beats in the window, including ectopic ones", kind="count"),
+    Column(
+        "hr_bpm", "bpm", "Heart rate, from the mean RR interval outside gaps", reason="beats_reason"
+    ),
+    Column("usable_share", "", "Fraction of the beats that are usable", reason="beats_reason"),
     Column("beats_reason", "", "Why hr_bpm and usable_share are empty", kind="text"),
 )
-_RHYTHM = Column("rhythm", "", "sinus or af, if three quarters of the beats are in it", kind="text")
+_RHYTHM = Column(
+    "rhythm",
+    "",
+    "sinus or af, if at least three quarters of the window's beats are in that rhythm",
+    kind="text",
+)
 # A last window that is shorter than this gets no row.
 _SHORTEST_S = 10.0
 _CHUNK_SAMPLES = 1 << 24
@@ -45,7 +57,7 @@ class TrendSettings(Settings):
     """The windows of `trends.csv`."""
 
     window_s: float = Field(300.0, ge=_SHORTEST_S)
-    """Their length. They follow each other from the record's start."""
+    """The length of each window. Windows are consecutive, from the record's start."""
     min_duration_s: float = Field(600.0, ge=0)
     """Only records longer than this have trends."""
 

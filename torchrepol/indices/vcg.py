@@ -26,9 +26,11 @@ class Vcg(Index):
     """Vectorcardiographic markers of the median beat that `intervals` measures."""
 
     leads: VectorLeads = "auto"
-    """The vector for the gradient and SAI QRST: `frank`, `kors`, or `auto` (Frank's first)."""
+    """The source of X, Y and Z for the ventricular gradient and SAI QRST. `frank` uses the recorded
+    Frank leads, `kors` derives them from the 12 leads, and `auto` prefers the recorded ones.
+    """
     rebuild_lead: bool = True
-    """Whether one lost lead of I, II and V1 to V6 is rebuilt from the other seven."""
+    """Whether one unusable lead among I, II and V1 to V6 is estimated from the other seven."""
 
     columns = (
         feature(
@@ -37,8 +39,18 @@ class Vcg(Index):
             "Spatial ventricular gradient: the length of the QRST area vector in X, Y and Z",
             _AREAS,
         ),
-        feature("sai_qrst_mv_ms", "mV·ms", "Sum of the absolute QRST areas of X, Y and Z", _AREAS),
-        Column("vcg_leads", "", "frank (recorded X, Y, Z) or kors (from 12 leads)", kind="text"),
+        feature(
+            "sai_qrst_mv_ms",
+            "mV·ms",
+            "SAI QRST: the sum of the absolute QRST areas of X, Y and Z",
+            _AREAS,
+        ),
+        Column(
+            "vcg_leads",
+            "",
+            "Source of X, Y and Z: frank (recorded) or kors (derived from the 12 leads)",
+            kind="text",
+        ),
         reason(_AREAS, "gradient or SAI QRST"),
         feature(
             "tcrt",
@@ -59,10 +71,16 @@ class Vcg(Index):
         feature(
             "twr_pct",
             "%",
-            "Relative T-wave residuum: the share of energy in singular values 4 to 8, less noise",
+            "Relative T-wave residuum: the percentage of the T wave's energy in singular "
+            "values 4 to 8, corrected for noise",
             _SHAPE,
         ),
-        Column("twr_noise_pct", "%", "What noise would have added to twr_pct", reason=_SHAPE),
+        Column(
+            "twr_noise_pct",
+            "%",
+            "The contribution of noise that was subtracted from twr_pct",
+            reason=_SHAPE,
+        ),
         reason(_SHAPE, "morphology dispersion or residuum"),
     )
     trended = ("svg_mv_ms", "sai_qrst_mv_ms", "tcrt")

@@ -36,14 +36,32 @@ class Aune(AuneSettings, Index):
     """The spectrum of the T waves of one stable 10-second window of the vector magnitude."""
 
     columns = (
-        _feature("aune_2_5", "Hz", "Area under the T waves' energy curve (in %) from 2 to 5 Hz"),
+        _feature(
+            "aune_2_5",
+            "Hz",
+            "AUNE: the area under the T waves' normalized cumulative energy curve (in %) "
+            "from 2 to 5 Hz",
+        ),
         _feature("aune_10_35", "Hz", "Area under the energy curve from 10 to 35 Hz; at most 2510"),
         _feature("f99_hz", "Hz", "Frequency at which the energy curve reaches 99 %"),
-        _number("aune_fundamental_hz", "Hz", "The spectrum's peak at the heart rate, to 0.1 Hz"),
-        _number("aune_fundamental_pct", "%", "That bin's share of the T waves' energy"),
+        _number(
+            "aune_fundamental_hz",
+            "Hz",
+            "Fundamental frequency: the spectral peak at the heart rate, to 0.1 Hz",
+        ),
+        _number(
+            "aune_fundamental_pct",
+            "%",
+            "Percentage of the T waves' energy at the fundamental frequency",
+        ),
         Column("aune_start_s", "s", "Start of the 10-second window", reason="aune_reason"),
-        Column("aune_hr_bpm", "bpm", "Heart rate in that window", reason="aune_reason"),
-        Column("aune_leads", "", "frank (recorded X, Y, Z) or kors (from 12 leads)", kind="text"),
+        Column("aune_hr_bpm", "bpm", "Heart rate in the 10-second window", reason="aune_reason"),
+        Column(
+            "aune_leads",
+            "",
+            "Source of X, Y and Z: frank (recorded) or kors (derived from the 12 leads)",
+            kind="text",
+        ),
         Column("aune_reason", "", "Why there are no spectral indices", kind="text"),
     )
 

@@ -1,4 +1,4 @@
-"""The steps of the T-wave spectrum, as settings. `aune-published` sets its own."""
+"""The settings of the T-wave spectrum. `configs/aune-published.toml` has the paper's."""
 
 from typing import Literal
 
@@ -10,31 +10,41 @@ from torchrepol.settings import Settings
 
 
 class AuneSettings(Settings):
-    """How the window is chosen, and the T waves are cut from it."""
+    """How the 10-second window is chosen, and how the T waves are cut from it."""
 
     leads: VectorLeads = "auto"
-    """`frank` is X, Y and Z; `kors` derives them from 12 leads; `auto` prefers Frank's."""
+    """The source of X, Y and Z. `frank` uses the recorded Frank leads, `kors` derives them from the
+    12 leads, and `auto` uses the recorded ones if there are any.
+    """
     rebuild_lead: bool = True
-    """Whether Kors's matrix may use one lead that is estimated from the other seven."""
+    """Whether one unusable lead among I, II and V1 to V6 is estimated from the other seven."""
     band: Band = Band(high_hz=35.0)
-    """The filter of X, Y and Z."""
+    """The band-pass filter for X, Y and Z."""
     t_window: Literal["rr", "delineated"] = "rr"
-    """`rr` runs from R + 70 ms for 0.3 √RR s; the published thresholds hold for it alone."""
+    """`rr` starts each T window 70 ms after the R peak, and gives it a length of 0.3 √RR s.
+    `delineated` uses the detected T onset and end. The published thresholds apply to `rr` only.
+    """
     max_rr_variation: float = Field(0.1, gt=0, le=1)
-    """A window is stable if the SD of its RR intervals is below this share of their mean."""
+    """A window is stable if the SD of its RR intervals is below this fraction of their mean."""
     rate: Rate = "working"
-    """Interpolate from 200 Hz to 1 kHz, or filter the file's own samples, without a notch."""
+    """`working` interpolates the 200 Hz signal to 1 kHz. `source` filters the file's own samples,
+    without a mains notch.
+    """
     screen: bool = True
-    """Whether AF, ectopic beats and noisy leads rule a window out. Gaps always do."""
+    """Whether windows with AF, ectopic beats or noisy leads are excluded. Those with gaps always
+    are.
+    """
     shortest_s: float = Field(8.0, ge=8, le=10)
-    """A record under 10 s is padded, if it has this much signal."""
+    """A record shorter than 10 s is padded, provided that it has at least this much signal."""
     skip_s: float = Field(2.0, ge=0)
-    """The window starts this late if it can, which keeps it clear of the filter's edge."""
+    """The window starts at least this late if possible, to avoid the filter's edge effects."""
     r_peak: Literal["mean", "each"] = "mean"
-    """R is the peak of the aligned beats' mean vector magnitude, or of each beat's own."""
+    """Whether the R peak is located on the mean vector magnitude of the aligned beats (`mean`), or
+    in each beat separately (`each`).
+    """
     after_qrs: bool = True
-    """Whether the `rr` window waits for the end of a wide QRS complex."""
+    """Whether the start of an `rr` T window is delayed until the end of a wide QRS complex."""
     cut_t_waves: bool = False
-    """Whether a T wave counts if the end of the 10 seconds cuts it."""
+    """Whether to include a T wave that is cut off by the end of the 10-second window."""
     count_dc: bool = False
-    """Whether the energy at 0 Hz counts. With it, the published thresholds do not apply."""
+    """Whether to include the energy at 0 Hz. The published thresholds do not apply if it is."""

@@ -84,12 +84,13 @@ def measure_adaptation(
         "the T wave changes its shape too much": (count < min_beats) | (2 * count < mask.sum(-1)),
         f"too little change of rate: RR spans under {min_range_ms:g} ms": high_ms - low_ms
         < min_range_ms,
-        "QT follows RR too loosely": slope_error
+        "the QT/RR slope is too uncertain": slope_error
         > (_SLOPE_ERROR_SHARE * slope).clamp(min=_SLOPE_ERROR),
     }
     beyond_ms = (low_ms - 1000).maximum(1000 - high_ms)
     no_qtc = no_slope | {
-        "the rate stays further from 60 bpm than it varies": beyond_ms > high_ms - low_ms
+        "the heart rate stays too far from 60 bpm to extrapolate QT to it": beyond_ms
+        > high_ms - low_ms
     }
     no_lag = no_slope | {
         "QT does not lengthen with RR": slope < 2 * slope_error + _SLOPE_ERROR,

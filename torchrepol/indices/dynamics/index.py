@@ -13,32 +13,47 @@ from torchrepol.indices.median_waves import find_waves
 
 
 class Dynamics(Index):
-    """QT variability, and how QT follows the heart rate, from each beat's own QT."""
+    """QT variability and QT's adaptation to heart rate, from the QT of each beat."""
 
     min_beats: int = Field(60, ge=10)
-    """With fewer usable beats there is no value."""
+    """The minimum number of usable beats."""
     min_duration_s: float = Field(600.0, ge=0)
-    """A shorter record has no slope, lag or individually corrected QT."""
+    """The minimum record length for the QT/RR slope, the QT lag and the individually corrected
+    QT.
+    """
     min_range_ms: float = Field(60.0, gt=0)
-    """Those also need RR, averaged over about a minute, to span this from percentile 5 to 95."""
+    """The minimum range of RR for the QT/RR slope, the QT lag and the individually corrected QT. It
+    is taken from the 5th to the 95th percentile of RR averaged over about a minute.
+    """
 
     suits_s = (100.0, math.inf)
     columns = (
         feature(
             "qtv_sd_ms",
             "ms",
-            "SD of the beats' QT in the median beat's stretch, by template shifting; less a "
-            "linear trend and noise",
+            "QT variability: the SD of beat-to-beat QT, measured by template matching in "
+            "the median beat's segment, with a linear trend and noise removed",
             "qtv_reason",
         ),
-        Column("qtv_noise_ms", "ms", "The SD of the noise that was taken off", reason="qtv_reason"),
-        Column("qtv_n_beats", "", "Beats behind qtv_sd_ms", reason="qtv_reason", kind="count"),
+        Column(
+            "qtv_noise_ms",
+            "ms",
+            "SD of the measurement noise that was removed from qtv_sd_ms",
+            reason="qtv_reason",
+        ),
+        Column(
+            "qtv_n_beats",
+            "",
+            "Number of beats used for qtv_sd_ms",
+            reason="qtv_reason",
+            kind="count",
+        ),
         reason("qtv_reason", "QT variability"),
         feature(
             "qtvi",
             "",
-            "QT variability index: log₁₀ of QT's variance over its squared mean, divided by the "
-            "same for the heart rate",
+            "QT variability index: log₁₀[(QT variance / mean QT²) / (heart-rate variance "
+            "/ mean heart rate²)]",
             "qtvi_reason",
             "Berger et al. 1997",
         ),
@@ -46,15 +61,25 @@ class Dynamics(Index):
         feature(
             "qt_rr_slope",
             "ms/ms",
-            "Linear slope of QT on RR once QT has adapted, over the whole record",
+            "Slope of the linear regression of QT on RR over the whole record, allowing "
+            "for QT hysteresis",
             "qt_rr_reason",
         ),
         reason("qt_rr_reason", "slope"),
         feature(
-            "qtci_ms", "ms", "Individually corrected QT: that line at an RR of 1 s", "qtci_reason"
+            "qtci_ms",
+            "ms",
+            "Individually corrected QT: the record's own QT/RR regression line at an RR of 1 s",
+            "qtci_reason",
         ),
         reason("qtci_reason", "individually corrected QT"),
-        feature("qt_lag_s", "s", "Time to 90 % of QT's response to a step in RR", "qt_lag_reason"),
+        feature(
+            "qt_lag_s",
+            "s",
+            "QT hysteresis: the time that QT takes to complete 90 % of its response to a "
+            "step in RR",
+            "qt_lag_reason",
+        ),
         reason("qt_lag_reason", "lag"),
     )
     needs_scale = False

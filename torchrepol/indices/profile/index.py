@@ -38,25 +38,46 @@ class Profile(ProfileSettings, Index):
     suits_s = (360.0, math.inf)
     columns = (
         _column("t_amp_slope_uv_per_ms", "µV/ms", "Slope of T amplitude against RR", feature=True),
-        _column("t_amp_slope_lo_uv_per_ms", "µV/ms", "Lower 95 % limit, from the bins' scatter"),
-        _column("t_amp_slope_hi_uv_per_ms", "µV/ms", "Upper 95 % limit, from the bins' scatter"),
+        _column(
+            "t_amp_slope_lo_uv_per_ms",
+            "µV/ms",
+            "Lower limit of the slope's 95 % interval, treating the RR bins as independent",
+        ),
+        _column(
+            "t_amp_slope_hi_uv_per_ms",
+            "µV/ms",
+            "Upper limit of the slope's 95 % interval, treating the RR bins as independent",
+        ),
         *(
             Column(
                 f"t_amp_slope_block_{end}_uv_per_ms",
                 "µV/ms",
-                f"{word} 95 % limit from blocks of minutes, which allows for slow changes",
+                f"{word} limit of the slope's 95 % interval by a jackknife over blocks of time, "
+                "which allows for slow changes",
                 reason=_BLOCK_REASON,
             )
             for end, word in (("lo", "Lower"), ("hi", "Upper"))
         ),
         _column("t_amp_p", "", "Two-sided p-value against a slope of 0"),
         _column("t_amp_r2", "", "R² of T amplitude against RR, over the bins", feature=True),
-        Column("profile_n_bins", "", "RR bins with a median beat and a T peak", kind="count"),
-        Column("profile_lead", "", "The lead of the profile", kind="text"),
-        Column("profile_hours", "", "The daytime rule, or that it did not apply", kind="text"),
-        Column("profile_labels", "", "The beat labels used: supplied or own", kind="text"),
+        Column(
+            "profile_n_bins", "", "Number of RR bins with a median beat and a T peak", kind="count"
+        ),
+        Column("profile_lead", "", "Lead in which the profile was measured", kind="text"),
+        Column(
+            "profile_hours",
+            "",
+            "Hours of the day from which beats were used; all if the record has no start time",
+            kind="text",
+        ),
+        Column(
+            "profile_labels",
+            "",
+            "Source of the beat labels: supplied (annotations) or own (detected)",
+            kind="text",
+        ),
         Column(_REASON, "", "Why there is no slope", kind="text"),
-        Column(_BLOCK_REASON, "", "Why the slope has no limits from blocks", kind="text"),
+        Column(_BLOCK_REASON, "", "Why the slope has no jackknife interval", kind="text"),
     )
 
     def measure(self, ecg: Ecg) -> Measurement:
@@ -94,8 +115,8 @@ class Profile(ProfileSettings, Index):
         minutes = FEWEST * SHORTEST_MINUTES
         unblocked = {
             "no slope": refused(reasons),
-            f"its beats lie in under {minutes} min": blocks.minutes < minutes,
-            "the RR range comes from one block of minutes": margin.isinf(),
+            f"its beats cover less than {minutes} min": blocks.minutes < minutes,
+            "the whole RR range comes from one short part of the record": margin.isinf(),
         }
         values = {
             "t_amp_slope_uv_per_ms": line.slope,

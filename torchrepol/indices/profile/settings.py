@@ -1,4 +1,4 @@
-"""The steps of a profile. `configs/profile-published.toml` sets each to the paper's."""
+"""The settings of the RR-bin profile. `configs/profile-published.toml` has the paper's."""
 
 from typing import Annotated, Literal, Self
 
@@ -10,38 +10,51 @@ from torchrepol.settings import Settings
 
 class ProfileSettings(Settings):
     lead: str = "auto"
-    """`auto` is X, or else the first sound one of V5, V6, I, V4, II and the record's others."""
+    """The name of the lead to use. `auto` takes X, or else the first good lead among V5, V6, I, V4,
+    II and the record's others.
+    """
     band: Band = Band(high_hz=35.0, order=5)
+    """The band-pass filter for that lead."""
     rate: Rate = "working"
-    """Whether the lead is taken at 200 Hz or at the file's own rate."""
+    """Whether the lead is analyzed at 200 Hz (`working`), or at the file's own rate (`source`)."""
     bin_ms: Annotated[float, Field(ge=1, le=200)] | Literal["sample"] = 5.0
-    """Width of the RR bins; `sample` is one sample at that rate."""
+    """The width of the RR bins. `sample` makes it one sample at the rate of the analysis."""
     min_beats: int = Field(20, ge=1)
-    """A bin counts when it has at least this many beats."""
+    """An RR bin is used only if it has at least this many beats."""
     max_beats: Annotated[int, Field(ge=1, le=20_000)] | Literal["all"] = 250
-    """A fuller bin is represented by this many beats, spread evenly over the record."""
+    """The most beats to use from each bin, spread evenly over the record. `all` uses every beat."""
     min_bins: int = Field(10, ge=3)
-    """The fewest bins through which a line is drawn."""
+    """The minimum number of bins for the regression line."""
     min_hr_bpm: float = Field(60.0, ge=20)
-    """Slower beats are left out."""
+    """Beats at a lower heart rate are excluded."""
     max_hr_bpm: float = Field(100.0, le=240)
-    """Faster beats are left out."""
+    """Beats at a higher heart rate are excluded."""
     from_hour: float = Field(7.0, ge=0, lt=24)
-    """Beats count from this time of day, in records that have a start time."""
+    """Beats are used from this hour of the day on, if the record has a start time."""
     to_hour: float = Field(23.0, gt=0, le=24)
-    """Beats count until this time of day. Before `from_hour`, it selects the night."""
+    """Beats are used until this hour of the day. An hour before `from_hour` selects the night."""
     screen: bool = True
-    """Besides ectopic beats and their neighbours, leave out noise, pacing and pauses."""
+    """Whether to exclude noisy and paced beats, and those next to a pause. Ectopic beats and their
+    neighbours are always excluded.
+    """
     r_peak: Literal["deflection", "maximum"] = "deflection"
-    """The largest deflection in the lead's usual direction, between samples; or the top sample."""
+    """How the R peak is located. `deflection` takes the largest deflection in the lead's dominant
+    direction, interpolated between samples. `maximum` takes the highest sample.
+    """
     rr: Literal["complexes", "peaks"] = "complexes"
-    """Whether RR lies between the QRS complexes as aligned in all leads, or between the R peaks."""
+    """Whether RR is measured between the QRS complexes as aligned over all leads (`complexes`), or
+    between this lead's R peaks (`peaks`).
+    """
     subtract_pq: bool = True
-    """Measure each beat from the line between its PQ level and the next beat's."""
+    """Whether to subtract the baseline, taken as the line from each beat's PQ level to the next."""
     median: Literal["smooth", "plain"] = "smooth"
-    """The plain median follows one beat at a time, which makes the gradient erratic."""
+    """Whether each bin's median beat is a smoothed median or the plain one. The plain median
+    depends on one beat at each sample, which makes its gradient erratic.
+    """
     population: Literal["with_slope", "all"] = "with_slope"
-    """Whether a group's profile pools the records with a slope, or all with a median beat."""
+    """Whether a group's profile pools only the records that have a slope of their own
+    (`with_slope`), or all that have a median beat (`all`).
+    """
 
     @model_validator(mode="after")
     def _ranges_are_not_empty(self) -> Self:

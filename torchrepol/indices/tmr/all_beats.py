@@ -61,7 +61,7 @@ def measure_all_beats(ecg: Ecg, settings: TmrSettings) -> Measurement:
         **refusals.too_few_beats(ecg, ecg.beats.usable.sum(-1), beats),
         "no T waves found": table.delineated < _LEAST_DELINEATED,
         f"fewer than {beats} T waves end before the next beat begins": table.n_beats < beats,
-        f"record too short: its usable beats lie in under {minutes} min": (
+        f"record too short: its usable beats cover less than {minutes} min": (
             table.blocks.minutes < minutes
         ),
         f"RR range too narrow: under {min_range_ms:g} ms from its 10th to its 90th percentile": (
@@ -69,12 +69,12 @@ def measure_all_beats(ecg: Ecg, settings: TmrSettings) -> Measurement:
         ),
         **{unit: wrong & low for unit, wrong in refusals.implausible_unit(ecg).items()},
         f"T wave under {1000 * _LEAST_HEIGHT_MV:g} µV": low,
-        "the T waves at short and long RR differ in polarity or in kind": (
+        "the T waves at short and long RR differ in polarity or too much in shape": (
             (pair.markers.da_nonlinear_percent[:, 0] > UNLIKE_PERCENT)
             | (duration_s.amax(-1) > _MOST_STRETCH * duration_s.amin(-1))
             | (heights.amax(-1) > _MOST_GAIN * heights.amin(-1))
         ),
-        f"the blocks of minutes disagree: the interval is wider than ±{widest:g}": (
+        f"the estimate varies too much over time: the 95 % interval is wider than ±{widest:g}": (
             sampling > widest
         ),
     }

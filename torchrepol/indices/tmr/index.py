@@ -46,29 +46,81 @@ class Tmr(TmrSettings, Index):
 
     suits_s = (360.0, math.inf)
     columns = (
-        _feature("tmr", "", "T-wave morphology restitution: d_w over ΔRR", _PAPER),
-        _feature("tmr_dw_ms", "ms", "d_w: mean warping between the end bins' mean T waves"),
+        _feature("tmr", "", "T-wave morphology restitution: d_w / ΔRR", _PAPER),
+        _feature(
+            "tmr_dw_ms",
+            "ms",
+            "d_w: the mean time warping between the mean T waves of the end bins, which "
+            "are the shortest and longest RR bins compared",
+        ),
         _feature(
             "tmr_signed_dw_ms",
             "ms",
-            "d_w, positive if the T wave widens as RR grows and negative if it narrows; the "
-            "source's sign may be the opposite",
+            "Signed d_w: positive if the T wave widens as RR grows, and negative if it "
+            "narrows; the source may use the opposite sign",
             "Palmieri et al. 2021",
         ),
-        _feature("tmr_dw_nl_ms", "ms", "The part of the warping that is not a plain stretch"),
-        _feature("tmr_da_percent", "%", "d_a: change of amplitude after warping, as RR grows"),
-        _feature("tmr_da_nl_percent", "%", "The part of that change that is not a plain gain"),
-        Column("tmr_delta_rr_ms", "ms", "ΔRR: distance between the end bins", _PAPER, _REASON),
-        Column("tmr_n_waves", "", "Waves in the smaller of the two means", "", _REASON, "count"),
-        Column("tmr_form", "", "The form used: sinus or af", _PAPER, kind="text"),
-        Column(_REASON, "", "Why there is no TMR", kind="text"),
-        feature("tmr_all", "", "Restitution from all usable beats, on TMR's scale", _ALL, _OWN),
-        Column(
-            "tmr_all_lo", "", "Lower end of its 95 % interval, from blocks of minutes", "", _ALL
+        _feature(
+            "tmr_dw_nl_ms", "ms", "Non-linear part of d_w: what a uniform stretch does not explain"
         ),
-        Column("tmr_all_hi", "", "Upper end of that interval", "", _ALL),
-        Column("tmr_all_delta_rr_ms", "ms", "From RR's 10th percentile to its 90th", "", _ALL),
-        Column("tmr_all_n_beats", "", "Beats that went into tmr_all", "", _ALL, "count"),
+        _feature(
+            "tmr_da_percent",
+            "%",
+            "d_a: the change of amplitude from the short RR to the long one, after warping",
+        ),
+        _feature(
+            "tmr_da_nl_percent",
+            "%",
+            "Non-linear amplitude change: the difference that remains after both waves "
+            "are scaled to the same size",
+        ),
+        Column(
+            "tmr_delta_rr_ms",
+            "ms",
+            "ΔRR: the difference in RR between the two end bins",
+            _PAPER,
+            _REASON,
+        ),
+        Column(
+            "tmr_n_waves",
+            "",
+            "Number of T waves averaged in the end bin that has fewer",
+            "",
+            _REASON,
+            "count",
+        ),
+        Column(
+            "tmr_form",
+            "",
+            "Variant of the algorithm that was used: sinus or af",
+            _PAPER,
+            kind="text",
+        ),
+        Column(_REASON, "", "Why there is no TMR", kind="text"),
+        feature(
+            "tmr_all",
+            "",
+            "T-wave morphology restitution estimated from all usable beats, on the same "
+            "scale as tmr",
+            _ALL,
+            _OWN,
+        ),
+        Column(
+            "tmr_all_lo",
+            "",
+            "Lower limit of the 95 % interval of tmr_all, by a jackknife over blocks of time",
+            "",
+            _ALL,
+        ),
+        Column("tmr_all_hi", "", "Upper limit of the 95 % interval of tmr_all", "", _ALL),
+        Column(
+            "tmr_all_delta_rr_ms",
+            "ms",
+            "Difference between the 90th and 10th percentiles of RR",
+            "",
+            _ALL,
+        ),
+        Column("tmr_all_n_beats", "", "Number of beats used for tmr_all", "", _ALL, "count"),
         Column(_ALL, "", "Why there is no tmr_all", kind="text"),
     )
 
@@ -123,7 +175,7 @@ class Tmr(TmrSettings, Index):
         markers, means_mv, time_ms, matched_ms = compare_means(found.mean, warp_options(self))
         # Rounding can carry opposite waves past 200.
         unlike = markers.da_nonlinear_percent.clamp(max=200) > self.max_unlike_percent
-        reasons["the T waves of the two end bins differ in polarity or in kind"] = unlike
+        reasons["the T waves of the two end bins differ in polarity or too much in shape"] = unlike
         values = {
             "tmr": per_rr(markers.dw_ms, delta_rr_ms),
             "tmr_dw_ms": markers.dw_ms,
