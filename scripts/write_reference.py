@@ -20,28 +20,34 @@ DOCS = Path(__file__).parents[1] / "docs"
 _NOTICE = "<!-- Written by scripts/write_reference.py. Change the code, then run it. -->\n"
 _BOUNDS = {"minimum": "≥", "exclusiveMinimum": ">", "maximum": "≤", "exclusiveMaximum": "<"}
 _RESULTS = """\
-One row for each input, followed by the manifest's own columns. A value that cannot be computed is
-empty, never 0, and the column under "Why empty" says why. Columns in bold are indices proper:
-`compare` and the report take them by default, and `nn.IndexFeatures` gives them with a gradient.
+The table has one row for each record. The manifest's own columns follow those below. A value that
+cannot be computed is empty, never 0, and the column named under "Why empty" gives the reason.
+
+The columns in bold are the indices: `compare` and the report use them by default, and
+`nn.IndexFeatures` computes them with a gradient. The others describe the record or the measurement.
+A *good lead* is one that is not absent, flat or noisy. The [glossary](glossary.md) explains the
+other terms.
 """
 _BEATS_FILE = """\
-One row for each detected beat, ectopic ones too. Times count from the record's start, and a mark
-that was not found is empty. A [neural network](model-card.md) places the marks, unless
+The table has one row for each detected beat, including ectopic ones. Times are measured from the
+record's start. A mark (a wave's onset, peak or end) that was not found is empty.
+A [neural network](model-card.md) places the marks, unless
 `beats.delineation.method` chooses [Martínez's rules](methods/martinez.md).
 """
 _SETTINGS = """\
-Give them in a TOML file (`--config FILE`), by a paper's name (`--config aune`; the files are in
-`configs/`), or one by one (`--set intervals.max_beats=51`). `run.json` records them all.
+Settings can come from a TOML file (`--config FILE`), from a shipped configuration in `configs/`
+(`--config aune`), or one by one (`--set intervals.max_beats=51`). A result folder's `run.json`
+records all of them. A key that ends in `_s`, `_ms`, `_hz`, `_uv` or `_bpm` has that unit.
 """
-_STATED = "These follow the others where a file states them. They are the file's, and unchecked.\n"
+_STATED = "These columns appear only if a file states them. They are copied without any check.\n"
 _TABLES = {
-    "episodes": "One row for each stretch of one rhythm in each record of 30 s or more.\n",
+    "episodes": "One row for each episode of one rhythm in each record of 30 s or more.\n",
     "leads": "One row for each record and lead, measured on the median beat.\n",
     "trends": "One row for each window of a record over 10 minutes long.\n",
 }
 _BEATS = {
     "record": "As in `results.csv`",
-    "r_s": "The QRS complex; beats of one shape are aligned on it",
+    "r_s": "Time of the QRS complex: the fiducial point on which beats of one shape are aligned",
     "qrs_on_s": "QRS onset",
     "qrs_end_s": "QRS end",
     "t_on_s": "T onset",
@@ -49,8 +55,8 @@ _BEATS = {
     "t_end_s": "T end",
     "p_on_s": "P onset; empty without a P wave, as in AF",
     "p_end_s": "P end",
-    "t_end_sd_ms": "The expected SD of the T end's error, as against a cardiologist",
-    "rr_ms": "The interval since the beat before",
+    "t_end_sd_ms": "Expected SD of the difference between this T end and a cardiologist's",
+    "rr_ms": "RR interval from the previous beat",
     "qt_ms": "QRS onset to T end",
     "normal": "Whether the beat has the usual shape and is not premature",
     "usable": "Whether the indices may use it: normal, undamaged, and not beside an ectopic beat",
@@ -84,8 +90,9 @@ def settings_page() -> str:
     sections = {name: value for name, value in config if isinstance(value, Settings)}
     parts.append(_table(header, [row for row in _settings(config) if "." not in row[0]]))
     for name, section in sections.items():
-        rows = _settings(section, f"{name}.")
-        parts += [f"## {name}\n", f"{_summary(section)}\n", _table(header, rows)]
+        rows = list(_settings(section, f"{name}."))
+        table = _table(header, rows) if rows else "This family has no settings of its own.\n"
+        parts += [f"## {name}\n", f"{_summary(section)}\n", table]
     return "\n".join(parts)
 
 
@@ -114,15 +121,24 @@ def _settings(section: Settings, prefix: str = "") -> Iterator[tuple[str, ...]]:
         else:
             default = json.dumps(section.model_dump(mode="json")[name])
             shown = "" if value is None else f"`{default}`"
-            yield f"`{prefix}{name}`", shown, _allowed(schema[name]), meaning
+            allowed = _families() if prefix + name == "indices" else _allowed(schema[name])
+            yield f"`{prefix}{name}`", shown, allowed, meaning
+
+
+def _families() -> str:
+    return "A list of any of " + ", ".join(f"`{name}`" for name in Config().families())
 
 
 def _allowed(schema: dict[str, Any]) -> str:
     limits = []
     for choice in schema.get("anyOf", [schema]):
-        limits += [f"`{value}`" for value in choice.get("enum", [])]
-        limits += [f"{sign} {choice[key]:g}" for key, sign in _BOUNDS.items() if key in choice]
-    return ", ".join(limits)
+        if bounds := [f"{sign} {choice[key]:g}" for key, sign in _BOUNDS.items() if key in choice]:
+            limits.append(" and ".join(bounds))
+        # A choice of one word is a `const` in the schema, and one of several words is an `enum`.
+        words = [choice["const"]] if "const" in choice else choice.get("enum", [])
+        words = ["true", "false"] if choice.get("type") == "boolean" else words
+        limits += [f"`{word}`" for word in words]
+    return ", or ".join(limits) if "anyOf" in schema else ", ".join(limits)
 
 
 def _summary(section: Settings) -> str:
