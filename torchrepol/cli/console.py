@@ -1,4 +1,4 @@
-"""Doing for the command what a Unix shell and a UTF-8 terminal would have done."""
+"""Wildcard expansion and output encoding, for shells and terminals that lack them."""
 
 import glob
 import io
@@ -8,14 +8,14 @@ from collections.abc import Iterable
 
 
 def with_wildcards_expanded(arguments: Iterable[str]) -> list[str]:
-    """Windows' shells leave `*` and `?` to the program. A pattern that matches nothing stays."""
+    """Expand `*` and `?`, which Windows' shells leave to the program. Unmatched patterns stay."""
     if sys.platform != "win32":
         return list(arguments)
     return [match for argument in arguments for match in _matches(argument) or [argument]]
 
 
 def escape_unprintable() -> None:
-    """Redirected output has the system's code page, which may lack a character such as `≥`."""
+    """Escape characters, such as `≥`, that the code page of redirected output lacks."""
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper) and stream.errors in ("strict", "surrogateescape"):
             stream.reconfigure(errors="backslashreplace")

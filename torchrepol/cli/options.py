@@ -121,7 +121,7 @@ def names(listed: str) -> list[str]:
 
 
 class OptionsOnce(TyperCommand):
-    """Refuses a repeated option, of which the parser would silently keep the last."""
+    """A command that refuses a repeated option, instead of silently keeping the last value."""
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
         typed = [argument.partition("=")[0] for argument in args]

@@ -49,7 +49,7 @@ def review(
 
 
 def _has_desktop() -> bool:
-    """Without one, `webbrowser` would take over the terminal with a text browser."""
+    """Whether there is a desktop. Without one, `webbrowser` would start a text browser."""
     return sys.platform != "linux" or bool(
         {"DISPLAY", "WAYLAND_DISPLAY", "BROWSER"} & {*os.environ}
     )

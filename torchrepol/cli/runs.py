@@ -190,7 +190,7 @@ def demo(*, out: options.Out = Path("demo"), device: options.Device = "auto") ->
 
 
 def _check_only_demos(out: Path) -> None:
-    """The demo starts afresh, so its folder must hold no results but its own."""
+    """Refuse a folder with results that are not the demo's, since the demo overwrites them."""
     from torchrepol.io.storage import read_json
 
     names = ("run.json", "results.csv", "records.json", "report.html", _DEMO_RECORDS)

@@ -1,4 +1,4 @@
-"""From files to the table of indices."""
+"""`analyze`: read a cohort's files, measure them, and write the table of indices."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
@@ -156,7 +156,7 @@ def analyze(
     given = arguments.as_inputs(inputs)
     file = arguments.as_optional_path(corrections, argument="corrections")
     moved_to = arguments.as_optional_path(recordings, argument="recordings")
-    # Without inputs, the folder's own records are meant.
+    # Without inputs, analyze the records that the folder already lists.
     own = None
     if folder and not given and manifest is None and (file or moved_to):
         own = SavedRecords.of(folder, recordings=moved_to)
@@ -211,7 +211,8 @@ def analyze(
             finished = folder.finished()
             resumes = any(item.key in finished for item in items)
             replaces = folder.admit(description, overwrite=overwrite, resumes=resumes)
-            # Beside a table of other settings, such parts are an interrupted overwrite's own.
+            # If the folder's table has other settings, its parts with these settings come from an
+            # interrupted overwrite and are reused. Otherwise an overwrite starts afresh.
             if overwrite and not replaces:
                 finished = {}
             guard = resuming.Guard(job, folder, saved, bool(own), overwrite)

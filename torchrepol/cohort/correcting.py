@@ -1,4 +1,4 @@
-"""Bringing a reader's corrections to the records of a run."""
+"""Applying a reader's corrections to the records of a run."""
 
 import logging
 from collections.abc import Mapping, Sequence
@@ -29,10 +29,10 @@ log = logging.getLogger("torchrepol")
 def corrected(
     items: Sequence[Item], job: Job, path: Path, *, encoding: str | None, folder: Folder | None
 ) -> tuple[list[Item], ties.Ties]:
-    """The items with their decisions, and the signals of the rows that state none.
+    """Attach the reader's decisions to the items, and tie rows without a fingerprint to a signal.
 
-    A row that does not fit its record is an error. One about another signal, or about a
-    record that has left the cohort, is only named.
+    A row that does not fit its record is an error. A row about another signal, or about a record
+    that has left the cohort, only gives a warning.
     """
     if not path.exists():
         raise UsageError(f"corrections: no such file: {path}")
@@ -98,7 +98,7 @@ def _tell_of_departed(
     job: Job,
     saved: Mapping[str, Listed],
 ) -> None:
-    """Warn of decisions on records that have left. A rejected one must not be among the `kept`."""
+    """Warn of decisions on records that have left the cohort. A rejected one must not be `kept`."""
     decisions = decide(rows)
     rejections = {row.record: row for row in rows if row.what == "reject"}
     rejections = {n: row for n, row in rejections.items() if decisions.get(n, Decision()).rejected}

@@ -1,4 +1,4 @@
-"""What a reader has decided about one record, and what that does to the record and its row."""
+"""A reader's decisions about one record, and their effect on the record and its results."""
 
 import re
 from collections import defaultdict
@@ -20,7 +20,7 @@ _REASONS = ("reason", *{column.reason for column in pipeline.columns(Config()) i
 
 @dataclass(frozen=True, slots=True)
 class Decision:
-    """All the corrections of a record that still stand. The default changes nothing."""
+    """The corrections of a record that are still in force. The default changes nothing."""
 
     verdict: Literal["accept", "reject"] | None = None
     comment: str = ""
@@ -28,14 +28,16 @@ class Decision:
     dropped_leads: tuple[str, ...] = ()
     qt_ms: float | None = None
     over_read: bool = field(default=False, compare=False)
-    """Whether any was made on the review page, with the ECG in view. It changes no value."""
+    """Whether any correction was made on the review page, with the ECG in view. It changes no
+    value.
+    """
     marks_ms: tuple[tuple[str, float], ...] = ()
     """Those of `MARKS` that were set, each with its time from the median beat's QRS complex."""
     rhythm: Rhythm | None = None
 
     @classmethod
     def loaded(cls, stored: Mapping[str, Any] | None) -> Self:
-        """From its fields as JSON gives them."""
+        """Build a decision from its fields as stored in JSON."""
         decision = cls(**stored or {})
         marks_ms = tuple((mark, ms) for mark, ms in decision.marks_ms)
         return replace(decision, dropped_leads=tuple(decision.dropped_leads), marks_ms=marks_ms)
@@ -45,7 +47,7 @@ class Decision:
 
     @property
     def changes(self) -> tuple[Hashable, ...]:
-        """The part that changes values. Saved results are found by it, so it grows only if used."""
+        """The fields that change values. They key saved results, so unused ones are left out."""
         further = (self.marks_ms, self.rhythm) if self.marks_ms or self.rhythm else ()
         return self.dropped_leads, self.qt_ms, *further
 
@@ -62,7 +64,7 @@ class Decision:
         return replace(record, info=info)
 
     def finished(self, row: Mapping[str, Any]) -> dict[str, Any]:
-        """The measured row with the verdict carried out. A cell that is left out is empty."""
+        """Apply the reader's verdict to a measured row. A cell that is left out is empty."""
         cells = dict(row)
         if self.rejected and cells.get("status") != "failed":
             cells = {name: cells[name] for name in ("status", "warnings") if name in cells}
@@ -98,7 +100,7 @@ class Correction:
     time: str = ""
     line: int = field(default=0, compare=False)
     fingerprint: str = ""
-    """Of the signal that the reader decided on."""
+    """The fingerprint of the signal that the reader saw."""
 
     @property
     def concludes(self) -> bool:
@@ -113,7 +115,7 @@ class Correction:
 def decide(
     corrections: Iterable[Correction], signals: Mapping[str, str] | None = None
 ) -> dict[str, Decision]:
-    """By record, what stands for its signal. Of two rows that contradict, the lower one holds."""
+    """Each record's decisions on its present signal. Of two conflicting rows, the later wins."""
     decisions: dict[str, Decision] = defaultdict(Decision)
     for row in corrections:
         if row.fits(signals.get(row.record) if signals else None):
@@ -127,7 +129,7 @@ def decide(
 def stale_decisions(
     corrections: Iterable[Correction], signals: Mapping[str, str]
 ) -> dict[str, Decision]:
-    """By record, what was decided on another signal, until this one gets a verdict or a reset."""
+    """Each record's decisions on an earlier signal, until the new one gets a verdict or a reset."""
     stale: dict[str, list[Correction]] = defaultdict(list)
     for row in corrections:
         if not row.fits(signals.get(row.record)):

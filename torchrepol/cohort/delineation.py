@@ -1,4 +1,4 @@
-"""From files to the table of beats."""
+"""`delineate`: read a cohort's files, and write the table of beats."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
@@ -118,7 +118,7 @@ def delineate(
 
 
 def _in_order(dispatcher: Dispatcher, tasks: Sequence[Task]) -> Iterator[Outcome]:
-    """Outcomes as soon as those before them are known: a cohort's beats need not fit in memory."""
+    """Yield outcomes in input order as they arrive, so that all beats need not fit in memory."""
     early: dict[int, Outcome] = {}
     position = 0
     for task, outcomes in dispatcher.run(tasks):

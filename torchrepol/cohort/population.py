@@ -121,7 +121,7 @@ def _pool(
     run: Run, names: Sequence[str], min_records: int
 ) -> tuple[dict[str, np.ndarray], dict[str, float]]:
     """Return a group's curves, and its regression line if it has enough bins."""
-    # Bins of one sample differ with the rate. The widest serve all records.
+    # Bins that are one sample wide differ with the sampling rate. Use the widest for all records.
     rr_ms = torch.from_numpy(min((run.curves(name)["profile_rr_ms"] for name in names), key=len))
     each = torch.stack([_normalized(run.curves(name), rr_ms.numpy()) for name in names], -1)
     present = each[:, :1].isfinite()

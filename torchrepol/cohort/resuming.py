@@ -1,4 +1,4 @@
-"""Computing what a result folder lacks, without costing it any values that it has."""
+"""Resuming a run: computing what a result folder lacks, without losing the values it has."""
 
 import logging
 from collections.abc import Iterable, Sequence
@@ -20,7 +20,7 @@ log = logging.getLogger("torchrepol")
 
 
 def with_saved_keys(items: Iterable[Item], saved: SavedRecords) -> list[Item]:
-    """A saved row holds if its recording has moved or is gone, but not if it was replaced."""
+    """Keep a saved row valid if its recording has moved or is gone, but not if it was replaced."""
     kept = []
     for item in items:
         row = saved.rows[item.input.name]
@@ -51,7 +51,7 @@ class Guard:
     overwrite: bool
 
     def check(self, items: Iterable[Item], *, failed: bool) -> None:
-        """Before the items are computed, or once they have `failed`."""
+        """Raise if values would be lost, before the items are computed or once they `failed`."""
         lost: dict[str, ReadError] = {}
         for item in items if self.saved else ():
             suspect = item.absent or (self.own_records and (failed or not item.files))

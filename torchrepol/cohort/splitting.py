@@ -13,9 +13,9 @@ from torchrepol.records import Rhythm, Span
 
 WHOLE_RECORD = "whole_record"
 """The column that names the record from which a row was split."""
-# The rhythm is judged in runs of about half a minute, so a change may lie half a run from its mark.
+# The rhythm is classified in windows of about 30 s, so a transition may be off by half of that.
 _UNSURE_S = 15.0
-# What is left of an episode must be worth a resting ECG.
+# The rest of an episode must be at least as long as a resting ECG.
 _SHORTEST_S = 10.0
 
 

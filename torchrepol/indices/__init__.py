@@ -1,1 +1,1 @@
-"""The index families: beats in, named results out."""
+"""The families of indices. Each takes a record's beats, and returns named results."""

@@ -21,7 +21,7 @@ from torchrepol.records import Record
 
 _WHY, _WHY_QTC, _SOURCE = "change_reason", "delta_qtcf_reason", "Ramírez et al. 2017"
 _NO_BASELINE = "the manifest names no baseline_record"
-# As for TMR: warping compares slopes, which noise above the T wave's own band would rule.
+# As for TMR: warping compares slopes, which high-frequency noise would dominate.
 _LOW_PASS_HZ = 20.0
 # The best path, as published: equal waves then give exactly 0.
 _OPTIONS = WarpOptions.published()
@@ -100,7 +100,7 @@ class Change(Index):
             return refusals.by_text(own, device) | refusals.by_text(told, device)
 
         apart = {"the two records have no good lead in common": ~shared.any(-1)}
-        # No warp turns a wave over, so the best one would be a plausible number without meaning.
+        # Warping cannot invert a wave, so the result would look plausible but be meaningless.
         turned = {
             "the T wave's polarity has reversed since the baseline": pair.prod(1).sum(-1) <= 0
         }
@@ -113,7 +113,7 @@ class Change(Index):
 
 
 class _Serial(NamedTuple):
-    """What is compared of each record. The lists say why it cannot be, or hold empty texts."""
+    """The quantities that are compared. The lists hold each record's reason, or an empty string."""
 
     t_wave: Tensor
     """`(record, lead, point)`, from onset to end."""
@@ -127,7 +127,9 @@ class _Serial(NamedTuple):
 
     @classmethod
     def of(cls, ecg: Ecg, leads: tuple[str, ...]) -> Self:
-        """The marks come from all of a record's own leads, as those of its own row do."""
+        """Measure each record with all of its own leads, so that the marks match those of its
+        row.
+        """
         waves, fs, own = find_waves(ecg), ecg.trace.fs, ecg.trace.leads
         onset_s, end_s = waves.beat.marks.t_on_s, waves.t_end_s
         no_onset = {"no T onset before the T end of the median beat": ~(onset_s < end_s)}

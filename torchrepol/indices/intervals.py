@@ -20,15 +20,15 @@ from torchrepol.ops.masked import masked_mean
 from torchrepol.ops.safe import safe_sqrt
 
 _WHY = "intervals_reason"
-# Noise sets an axis if the net QRS deflection, or the T wave's mean, is under this share of the
-# largest frontal QRS vector.
+# An axis is indeterminate if the net QRS deflection, or the T wave's mean, is below this fraction
+# of the largest frontal QRS vector.
 _LEAST_R, _LEAST_T = 0.05, 0.015
 # Peaks further apart than this belong to different humps.
 _OTHER_PEAK_S = 0.05
 # The FDA's drug studies correct the J to T peak interval by this power of RR.
 _JTP_EXPONENT = 0.58
-# A T end that a reader moved further than this was on another wave, and so was the peak if Tpe is
-# then outside these limits.
+# If a reader moved the T end further than this, the automatic one was on another wave. So was the T
+# peak, if Tpe is then outside these limits.
 _FAR_MOVED_S, _USUAL_TPE_S = 0.06, (0.04, 0.18)
 _LIMB_POINTS = 32
 # The tangent's limb is read this far beyond its marks, and may meet the baseline as far again.
@@ -170,7 +170,7 @@ class Intervals(Index, MedianBeatSettings):
         )
 
     def measure(self, ecg: Ecg) -> Measurement:
-        """The beats are a choice; the gradient reaches them through the wave and its marks."""
+        """The gradient passes through the median beat and its marks, but not beat selection."""
         ecg = ecg.averaged_by(self.averaging)
         waves = find_waves(ecg)
         j_s, end_s = waves.qrs_end_s, waves.t_end_s
@@ -235,9 +235,9 @@ def _durations(ecg: Ecg, waves: MedianWaves) -> Measurement:
 
 
 def _unsure_peak(ecg: Ecg, waves: MedianWaves) -> Reasons:
-    """In a biphasic or notched wave, the median beat and its beats may choose different peaks.
+    """Reasons to doubt the T peak: in a biphasic or notched wave, beats may disagree on it.
 
-    A peak that a reader has set stands.
+    A peak that a reader has set is never doubted.
     """
     beat, marks = waves.beat, ecg.beats.marks
     median_s = (beat.auto_marks.t_peak_s - beat.auto_marks.qrs_on_s)[:, None]
@@ -255,7 +255,7 @@ def _unsure_peak(ecg: Ecg, waves: MedianWaves) -> Reasons:
 
 
 def _pr(ecg: Ecg, waves: MedianWaves) -> Measurement:
-    """Atrial waves that the QRS complexes do not follow can leave a bump in the median beat too."""
+    """The PR interval. Dissociated atrial waves can leave a false P wave in the median beat."""
     beat, beats = waves.beat, ecg.beats
     p_on_s = beat.marks.p_on_s
     reasons = waves.no_qrs | {

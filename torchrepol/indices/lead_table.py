@@ -47,7 +47,7 @@ FEATURES = {column.name: column for column in _OF_MEDIAN_BEAT if column.unit}
 
 @torch.no_grad()
 def measure_leads(ecg: Ecg, whole: Measurement) -> Table:
-    """Every lead between the record's marks, but for its own T peak and T end.
+    """Measure each lead with the record's marks, except for its own T peak and T end.
 
     Each lead's V-index comes from the results of the `whole` record.
     """
@@ -94,7 +94,7 @@ def _median_beat_cells(ecg: Ecg) -> tuple[tuple[str, ...], Measurement]:
         "t_area_mv_ms": 1000 * st_t.mean(-1) * (waves.t_end_s - waves.qrs_end_s)[:, None],
         "st_uv": 1000 * st.mean(-1),
     }
-    # In a wrong unit a flat T wave cannot be told, so the times go with the amplitudes.
+    # With a wrong unit a flat T wave cannot be recognized, so the times are left empty too.
     common = whole_record(ecg) | waves.no_t_peak | implausible_unit(ecg) | unknown_scale(ecg)
     for_rows = torch.stack(list(common.values()))[..., None].expand(-1, -1, len(names)).flatten(1)
     faults = [lost[name].text if name in lost else "" for lost in ecg.lost_leads for name in names]
@@ -112,7 +112,7 @@ def _median_beat_cells(ecg: Ecg) -> tuple[tuple[str, ...], Measurement]:
 def _shown_leads(
     stored: tuple[str, ...], dtype: torch.dtype, device: torch.device
 ) -> tuple[tuple[str, ...], Tensor]:
-    """Their names, and `(shown, lead)` how they follow from the trace's."""
+    """The names of the table's leads, and the `(shown, lead)` matrix that derives them."""
     derived = len(stored) > 2 and {"I", "II"} <= set(stored)
     names = tuple(dict.fromkeys([*leads.LIMB, *stored])) if derived else stored
     each = torch.eye(len(stored), dtype=dtype, device=device)
@@ -122,8 +122,9 @@ def _shown_leads(
 def _own_marks(t_wave: Tensor, common_end: Tensor) -> tuple[Tensor, Tensor, Tensor, Reasons]:
     """The signed height, and the positions of peak and end, of T waves `(record, lead, point)`.
 
-    The end is the corner of the last limb: the point that spans the largest trapezium with the
-    limb's steepest point and the end of the window. It does not depend on the baseline.
+    The end is found by the trapezium-area method: it is the point that spans the largest trapezium
+    with the last limb's steepest point and the end of the window. It does not depend on the
+    baseline.
     """
     point = torch.arange(_POINTS, device=t_wave.device)
     inside = point < common_end

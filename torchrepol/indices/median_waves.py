@@ -1,4 +1,4 @@
-"""The QRS complex and T wave of the median beat, as every marker of that beat starts from them."""
+"""The median beat's QRS complex and T wave, from which all of its markers are computed."""
 
 from dataclasses import dataclass
 
@@ -44,7 +44,7 @@ class MedianWaves:
 
     @property
     def rr_s(self) -> Tensor:
-        """The interval that corrects for rate, kept clear of 0 where `no_rate` holds."""
+        """The RR interval for rate correction; a placeholder where `no_rate` holds."""
         return self.beat.rr_s.clamp(min=0.1)
 
     @property
@@ -61,7 +61,7 @@ class MedianWaves:
         return between(self.beat.wave, first, last, points=points)
 
     def clipped(self, matrix: Tensor) -> Reasons:
-        """For a marker of the QRS complex in the leads `(record, n, lead)`."""
+        """The reason for a QRS marker whose leads `(record, n, lead)` are clipped."""
         return {"QRS peaks are clipped": (self.beat.clipped & (matrix != 0).any(1)).any(-1)}
 
 
@@ -82,7 +82,7 @@ def find_waves(ecg: Ecg) -> MedianWaves:
         for mark in (marks.qrs_on_s, marks.qrs_end_s, marks.t_peak_s, marks.t_end_s)
     )
     st_t = between(beat.wave.detach(), fs * (qrs_end_s + ST_DELAY_S), fs * t_end_s, points=32)
-    # A reader who marks a T end has seen a T wave.
+    # If a reader has marked a T end, there is a T wave.
     straight = is_straight(st_t) & (t_end_s == beat.auto_t_end_s)
     no_t_end = no_qrs | {
         "no T wave in the median beat": marks.t_end_s.isnan() | straight,

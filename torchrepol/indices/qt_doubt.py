@@ -1,4 +1,4 @@
-"""How far the median beat's QT is expected to lie from a cardiologist's."""
+"""The expected error of the median beat's QT, relative to a cardiologist's."""
 
 import torch
 from torch import Tensor
@@ -7,13 +7,13 @@ from torchrepol.delineation import fitted
 from torchrepol.ecg.beats import Ecg
 from torchrepol.ops.masked import masked_mean
 
-# The beats' own marks count against the median beat's beyond about this difference.
+# A difference between the single beats' QT and the median beat's matters above about this.
 _NOTICEABLE_MS = 10.0
 
 
 @torch.no_grad()
 def qt_evidence(ecg: Ecg) -> dict[str, Tensor]:
-    """`(record,)` each: the doubt of the median beat's T end, and what single beats make of it."""
+    """The `(record,)` predictors of QT's error, from the median beat and its single beats."""
     beats, median = ecg.beats, ecg.median_beat
     marks, numbers, taken = median.marks, median.numbers, median.taken
     own_sd_ms = beats.marks.t_end_sd_ms.gather(-1, numbers)

@@ -16,22 +16,22 @@ from torchrepol.ops.masked import masked_mean
 # The mean size of a filtered ECG is 0.01 to 0.5 mV; a wrong unit is off a thousandfold.
 _PLAUSIBLE_MV = (0.002, 5.0)
 _PROBES = 500
-# The first and the last beat are often cut, and a few more may fail for any cause.
+# The first and the last beat are often incomplete, so allow for this many unusable ones.
 _SPARE_BEATS = 2
 _FREQUENT = 0.1
-# Episodes in under this share of the beats are left out beat by beat, and cost no index.
+# If episodes cover less than this fraction of the beats, only those beats are excluded.
 _BRIEF_EPISODES = 0.1
 
 
 @once_per_ecg
 def whole_record(ecg: Ecg) -> Reasons:
-    """Why no index can be had."""
+    """The reasons for which a record gets no index at all."""
     return {text: ecg.beats.fault == fault for fault, text in RECORD_FAULT_TEXTS.items()}
 
 
 @once_per_ecg
 def not_sinus(ecg: Ecg) -> Reasons:
-    """Why an index that needs sinus rhythm cannot be had."""
+    """The reasons for which an index that needs sinus rhythm is left empty."""
     beats = ecg.beats
     fibrillating = beats.episode == EPISODE_RHYTHMS.index("af")
     in_af, in_either = (
@@ -48,7 +48,9 @@ def not_sinus(ecg: Ecg) -> Reasons:
 
 @once_per_ecg
 def implausible_unit(ecg: Ecg) -> Reasons:
-    """Why no amplitude can be had. Times and angles do not depend on the unit."""
+    """The reasons for which amplitudes are left empty. Times and angles do not depend on the
+    unit.
+    """
     trace, (least, most) = ecg.trace, _PLAUSIBLE_MV
     step = max(1, trace.signal.shape[-1] // _PROBES) | 1
     size = masked_mean(trace.signal[..., ::step].detach().abs(), trace.valid[..., ::step])
@@ -63,7 +65,7 @@ def implausible_unit(ecg: Ecg) -> Reasons:
 
 @once_per_ecg
 def unknown_scale(ecg: Ecg) -> Reasons:
-    """Why only intervals can be had. Each lead may have a scale of its own, which bends angles."""
+    """The reason for giving only intervals. Leads of unknown scales would distort angles too."""
     return by_text([info.unknown_scale for info in ecg.trace.info], ecg.beats.af.device)
 
 
@@ -82,7 +84,7 @@ def without_implausible_amplitudes(
 
 
 def too_few_beats(ecg: Ecg, count: Tensor, least: int) -> Reasons:
-    """Why fewer than `least` of each record's beats are usable, `count` of them."""
+    """The reasons for records whose `count` of usable beats is below `least`."""
     beats, few = ecg.beats, f"fewer than {least} usable beats"
     n_beats, short = beats.mask.sum(-1), count < least
     lasting = beats.rr_s.nansum(-1) > 0.5 * ecg.trace.duration_s
@@ -104,7 +106,7 @@ def lacks(needs: str, names: Iterable[str], lost: Mapping[str, LeadFault]) -> st
 
 
 def too_few_leads(ecg: Ecg, least: int, needs: str) -> Reasons:
-    """For the records with fewer than `least` good leads."""
+    """The reasons for records with fewer than `least` good leads."""
     texts = [
         lacks(needs, lost, lost) if len(ecg.trace.leads) - len(lost) < least else ""
         for lost in ecg.lost_leads
@@ -113,7 +115,7 @@ def too_few_leads(ecg: Ecg, least: int, needs: str) -> Reasons:
 
 
 def by_text(texts: Sequence[str], device: torch.device) -> Reasons:
-    """From each record's reason, or the empty string."""
+    """Convert one reason for each record, empty if it has none, into masks by reason."""
     numbers = {text: number for number, text in enumerate(dict.fromkeys(texts))}
     if not any(numbers):
         return {}

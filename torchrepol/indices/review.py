@@ -32,22 +32,22 @@ COLUMNS = (
     ),
 )
 UNSURE_QT_SD_MS = 30.0
-"""Below this SD, QT is hardly ever 40 ms from that of LUDB's and PTB's readers, out of fold."""
-# Beyond this, a margin would be as long as a T wave, and says nothing.
+"""Below this SD, QT is rarely 40 ms from that of LUDB's and PTB's readers in cross-validation."""
+# Above this SD the error margin would be as long as a T wave, so no number is given.
 _LOST_SD_MS = 100.0
-# Martínez's rules give no SD. Their sign of doubt is a QT this far from that of the single beats,
-# which is twice the scatter of a cardiologist's on a clean ECG.
+# Martínez's rules give no SD. They get a note if QT is this far from that of the single beats,
+# which is twice a cardiologist's scatter on a clean ECG.
 _DISAGREEING_MS = 20.0
 FEWEST_TMR_WAVES = 10
 """With fewer in an end bin's mean, single waves and their noise decide the TMR."""
-# With fewer of the beats usable than this, the values stand for little of the record.
+# With a smaller fraction of usable beats, the values represent little of the record.
 _FEW_USABLE, _ENOUGH_BEATS = 0.1, 20
 _ARTEFACTS = (LeadFault.SOME_ARTEFACTS, LeadFault.SWAMPED)
 
 
 @torch.no_grad()
 def review(ecg: Ecg, measured: Measurement) -> Measurement:
-    """The doubt of the values that were `measured`."""
+    """Add `qt_sd_ms` and the review notes for the values that were `measured`."""
     missing = ecg.trace.duration_s * math.nan
     n_waves = measured.values.get("tmr_n_waves", missing)
     qt_ms = measured.values.get("qt_ms")
@@ -98,7 +98,7 @@ def _signs(ecg: Ecg) -> Reasons:
     """The notes that hold no number."""
     paced, n_beats = is_paced(ecg), ecg.beats.mask.sum(-1)
     few = (ecg.beats.usable.sum(-1) < _FEW_USABLE * n_beats) & (n_beats >= _ENOUGH_BEATS)
-    # A paced complex may point anywhere, and has an ST segment opposed to it.
+    # A paced complex may have any axis, and has a discordant ST segment.
     return {
         **whole_record(ecg),
         **implausible_unit(ecg),

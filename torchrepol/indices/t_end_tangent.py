@@ -10,9 +10,9 @@ from torchrepol.ops.safe import safe_divide
 
 
 def steepest_return(wave: Tensor, allowed: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Position, height and fall per point, `(..., 1)`, where `wave` falls fastest if `allowed`.
+    """Position, height and slope, `(..., 1)`, of the steepest descent of `wave` where `allowed`.
 
-    The position is a choice. The slope spans four points, which steadies it against noise.
+    The position has no gradient. The slope spans four points, which reduces noise.
     """
     fall = (wave[..., :-4] - wave[..., 4:]) / 4
     at = torch.where(allowed[..., 2:-2], fall, -torch.inf).argmax(-1, keepdim=True)

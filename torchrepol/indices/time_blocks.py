@@ -16,13 +16,13 @@ from torchrepol.ops.masked import length_mask, masked_mean
 from torchrepol.ops.safe import safe_sqrt
 
 SHORTEST_MINUTES = 2
-# More blocks would be shorter than the slow changes; fewer would leave the error itself unsure.
+# More blocks would be shorter than the slow changes; fewer would make the error itself imprecise.
 FEWEST, MOST = 3, 10
 
 
 @dataclass(frozen=True, eq=False)
 class TimeBlocks:
-    """Consecutive blocks with equal numbers of beats. They are a choice, without gradient."""
+    """Consecutive blocks with equal numbers of beats. The division is not differentiable."""
 
     number: Tensor
     """`(record, beat)`: each beat's block."""

@@ -1,4 +1,4 @@
-"""The beats and leads as a paper without quality rules would take them."""
+"""Beat and lead selection without quality screening, as in the published methods."""
 
 from dataclasses import replace
 
@@ -14,7 +14,7 @@ _BEFORE_R_S, _AFTER_R_S = 0.05, 0.5
 
 
 def unscreened(ecg: Ecg) -> Ecg:
-    """A noisy lead is good, any beat is normal, and any without a gap is usable."""
+    """Accept noisy leads, treat every beat as normal, and use every beat that has no gap."""
     trace, beats = ecg.trace, ecg.beats
     faults = beats.lead_faults
     good = beats.good_leads | (faults == LeadFault.NOISY) | (faults == LeadFault.SWAMPED)
@@ -28,7 +28,7 @@ def unscreened(ecg: Ecg) -> Ecg:
 
 
 def without_ectopy(ecg: Ecg) -> Ecg:
-    """The RR-bin paper's choice: every recorded beat but the ectopic ones and their neighbours."""
+    """Select beats as the RR-bin paper does: all but the ectopic ones and their neighbours."""
     ectopic, every = ecg.beats.mask & ~ecg.beats.normal, unscreened(ecg).beats
     near = ectopic | shifted(ectopic, 1, fill=False) | shifted(ectopic, -1, fill=False)
     chosen = replace(every, usable=every.usable & ~near, paced=torch.zeros_like(near))

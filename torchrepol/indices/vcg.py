@@ -121,7 +121,7 @@ def _dispersed(device: torch.device) -> Tensor:
 
 
 def _residuum(waves: MedianWaves, eight: Tensor) -> vectors.Residuum:
-    """Of the single beats that made the median beat, between its marks."""
+    """The T-wave residuum, from the single beats of the median beat, between its marks."""
     beat, fs = waves.beat, waves.fs
     singles, span = beat.singles.transpose(0, 1), (fs * waves.st_s, fs * waves.t_end_s)
     level = level_of_averaged_beat(singles, beat.marks.qrs_on_s, fs=fs)

@@ -15,11 +15,11 @@ from torchrepol.ops.constants import from_host
 
 VectorLeads = Literal["auto", "frank", "kors"]
 ST_DELAY_S = 0.04
-"""This long after its marked end, the QRS complex has left the ST segment."""
+"""The ST segment is free of the QRS complex from this long after the QRS end."""
 
 _NEEDS = {"frank": "X, Y and Z", "kors": "I, II and V1 to V6"}
 _NEEDS["auto"] = ", or ".join(_NEEDS.values())
-# The share of an ST-T wave's variance that a straight line explains.
+# An ST-T wave counts as straight if a line explains this fraction of its variance.
 _STRAIGHT = 0.98
 # Each of I, II and V1 to V6 (rows) from the other seven, by least squares over the QRS complexes
 # and ST-T waves of real median beats. `scripts/validate.py lost_lead` fits and prints it.
@@ -53,7 +53,7 @@ class VectorTransform:
 
 
 class _Recipe(NamedTuple):
-    """What a record with certain good leads does: `weights`, if any, combine the `sources`."""
+    """How to derive leads from one set of good leads: `weights`, if any, combine the `sources`."""
 
     sources: tuple[str, ...]
     weights: _Weights | None = None
@@ -69,7 +69,7 @@ def vector_transform(ecg: Ecg, choice: VectorLeads, *, rebuild: bool = False) ->
     def recipe(good: frozenset[str]) -> _Recipe:
         frank = _from(leads.FRANK, good, _NEEDS[choice])._replace(name="frank")
         kors = _eight(good, _NEEDS[choice], rebuild)._replace(weights=leads.KORS, name="kors")
-        # A record that has neither is told what it lacks of the set that it comes nearer to.
+        # If a record has neither set, name the missing leads of the set that is closer to complete.
         nearer_frank = good.intersection(leads.FRANK) and good.isdisjoint(leads.INDEPENDENT)
         if choice == "auto":
             return frank if not frank.lost or nearer_frank else kors
@@ -84,7 +84,9 @@ def independent_leads(ecg: Ecg, *, rebuild: bool) -> VectorTransform:
 
 
 def frontal_plane(ecg: Ecg) -> VectorTransform:
-    """Leftwards and downwards. A rebuilt lead would be half of the plane, so none is used."""
+    """The leftward and downward axes. No rebuilt lead is used, as it would supply half the
+    plane.
+    """
     return _transform(
         ecg, lambda good: _from(("I", "II"), good, "I and II")._replace(weights=_FRONTAL)
     )

@@ -1,7 +1,7 @@
 """Signs in the median beat and its leads that a value may be plausible but wrong.
 
-Each is `(record,)`. The limits were set on the resting ECGs of RDB, PTB-XL, Chapman-Shaoxing and
-LUDB, of which each marks under 1 % in all their leads.
+Each is `(record,)`. The thresholds were set on the resting ECGs of RDB, PTB-XL, Chapman-Shaoxing
+and LUDB. With all leads, each sign flags under 1 % of those.
 """
 
 import math
@@ -26,12 +26,12 @@ _MIRRORED = -0.5
 # An adult's RR, QRS and QT. A wrong sampling rate stretches them all by one factor.
 _USUAL_S = (0.85, 0.095, 0.4)
 _ALL_OFF, _EACH_OFF = math.log(1.55), math.log(1.2)
-# A fast heart has short intervals too, but its QT suits its rate: Bazett's QTc is longer than this.
+# Tachycardia shortens the intervals too, but then Bazett's QTc stays above this.
 _SHORTEST_QTC_S = 0.35
 # A high-pass leaves the ST segment at 2πf times the QRS area, with the opposite sign. Strain and
 # bundle branch block do the same up to about 0.7 Hz, and so do waves that overlap at a short RR.
 _HIGH_PASS_HZ, _HIGH_PASS_RR_S, _ST_SPAN_S = 1.0, 0.45, (0.01, 0.04)
-# An area under the QRS amplitude times this tells nothing of the filter.
+# A QRS area below the QRS amplitude times this is too small to reveal the filter.
 _LEAST_AREA_S = 0.004
 # Such a filter also leaves a cycle no net area: less than this share of its absolute area, from the
 # level before the P wave. Without a P wave, the cycle starts this long before the QRS onset.
@@ -52,7 +52,7 @@ _CLEAR_QRS = 40.0
 
 
 def has_mirrored_lead_i(ecg: Ecg) -> Tensor:
-    """A right axis turns the QRS complex alone; swapped arms turn the P wave too."""
+    """Detect swapped arm leads, which invert the P wave too, unlike right axis deviation."""
     return lead_i_likeness(ecg).nanmean(-1) < _MIRRORED
 
 
@@ -84,7 +84,7 @@ def time_scale(ecg: Ecg) -> Tensor:
 
 
 def is_high_passed(ecg: Ecg) -> Tensor:
-    """A recorder's one-way high-pass answers the QRS complex with a swing the other way."""
+    """Detect a recorder's causal high-pass, by the opposite swing that follows the QRS complex."""
     beat, fs, marks = ecg.median_beat, ecg.trace.fs, ecg.median_beat.marks
     on_s, end_s = marks.qrs_on_s.nan_to_num(0.0), marks.qrs_end_s.nan_to_num(0.0)
     first_s, last_s = (end_s + s for s in _ST_SPAN_S)
@@ -108,7 +108,7 @@ def is_high_passed(ecg: Ecg) -> Tensor:
 def has_blocked_p_in_qt(ecg: Ecg) -> Tensor:
     """A copy of the P wave lies half a cycle after it, and begins before the T wave has ended."""
     beat, trace, marks = ecg.median_beat, ecg.trace, ecg.median_beat.marks
-    # The bend of the signal shows a P wave, and little of the slower T wave beneath it.
+    # The second difference shows a P wave, and suppresses the slower T wave beneath it.
     lag, size = trace.samples(_BEND_S), trace.samples(_P_SPAN_S)
     wave = beat.wave
     bend = 2 * wave[..., lag:-lag] - wave[..., : -2 * lag] - wave[..., 2 * lag :]
@@ -126,14 +126,14 @@ def has_blocked_p_in_qt(ecg: Ecg) -> Tensor:
     share, on_s = later_s / beat.rr_s[:, None], marks.p_on_s[:, None] + later_s
     in_place = (share > _HALF_CYCLE[0]) & (share < _HALF_CYCLE[1]) & (on_s < marks.t_end_s[:, None])
     in_place &= on_s + _P_SPAN_S / 2 > marks.t_peak_s[:, None]
-    # In few leads any hump resembles a P wave, so there it must do so more closely.
+    # With few leads any hump resembles a P wave, so a closer match is required.
     least = 1 - (_UNLIKE_P * ecg.beats.good_leads.sum(-1, keepdim=True)).clamp(max=_MOST_UNLIKE_P)
     copy = in_place & (likeness > least) & (gain > _P_GAIN[0]) & (gain < _P_GAIN[1])
     return copy.any(-1) & (beat.rr_s > _BLOCK_RR_S) & ~ecg.beats.af
 
 
 def has_delta_wave(ecg: Ecg) -> Tensor:
-    """A wide complex follows the P wave closely and sets off slowly, so its onset is vague."""
+    """Detect pre-excitation: a wide QRS complex with a slurred onset, soon after the P wave."""
     beat, fs, marks = ecg.median_beat, ecg.trace.fs, ecg.median_beat.marks
     on_s, end_s = marks.qrs_on_s.nan_to_num(0.0), marks.qrs_end_s.nan_to_num(0.0)
     speed = between(beat.wave, fs * on_s, fs * end_s, points=32).diff().square().sum(1)
@@ -144,7 +144,7 @@ def has_delta_wave(ecg: Ecg) -> Tensor:
 
 
 def has_limb_and_chest_apart(ecg: Ecg) -> Tensor:
-    """Their beats nearly coincide, as those of two parts of a regular strip may by chance."""
+    """Detect limb and chest leads from different times whose beats nearly coincide by chance."""
     trace, beats = ecg.trace, ecg.beats
     whole = (beats.r_s > _QRS_REACH_S) & (beats.r_s < trace.duration_s[:, None] - _QRS_REACH_S)
     numbers, taken = spread(whole, most=_PROBED_BEATS)
@@ -153,7 +153,7 @@ def has_limb_and_chest_apart(ecg: Ecg) -> Tensor:
         trace.samples(_QRS_REACH_S),
     )
     waves = around(trace.signal, trace.lengths, centre, first=-reach, last=reach, step=2)
-    # Leads from other seconds may have been left out as unsteady, so all that show complexes count.
+    # Leads from another time may have been rejected as unsteady, so use all that show complexes.
     leads = lead_selector(ecg, INDEPENDENT)
     groups = torch.stack([leads[:2].sum(0), leads[2:].sum(0)])
     power = matmul(groups, waves.diff().square().flatten(2)).unflatten(-1, (-1, reach))

@@ -75,7 +75,7 @@ def is_unsized_unit(text: str) -> bool:
 
 
 def is_count(text: str) -> bool:
-    """Whether a unit says only that the numbers are no voltages yet."""
+    """Whether a unit means raw counts that have not been converted to a voltage."""
     return bool(_NO_UNIT.fullmatch(text.strip().casefold()))
 
 
@@ -130,7 +130,7 @@ def other_signal(name: str) -> str:
 
 
 def listed(labels: list[str], most: int = 16) -> str:
-    """Labels for a message. In a damaged header, one may have run into text about the patient."""
+    """Format labels for a message. In a damaged header, one may include text about the patient."""
     short = r"(E[A-Z]G |Channel )?\S{1,12}|\w{1,4} \S{1,5}"
     safe = [
         label if re.fullmatch(short, label) else other_signal(label) or "?"

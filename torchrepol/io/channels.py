@@ -88,7 +88,7 @@ def to_record(
         if unit != UNKNOWN_UNIT:
             warnings.append(f"{why_unscaled}, so only intervals are measured")
     source = Calibrated(path, contents.stored, chosen.rows, chosen.zeros, steps)
-    # Samples on disk are glimpsed even for a header, since that shows whether they can be read.
+    # A few samples on disk are read even for a header, to check that they are readable.
     glimpsed = not (header_only and isinstance(contents.stored, Loaded))
     if (
         glimpsed
@@ -152,7 +152,7 @@ class _Chosen:
 def _chosen(channels: tuple[Channel, ...], unit: str | None) -> _Chosen:
     rows, left_out = _ecg_rows(channels)
     leads = [channels[row] for row in rows]
-    # The given unit serves counts too, but not a unit with an unclear factor.
+    # The given unit also applies to counts, but not to a unit with an ambiguous factor.
     units = [(unit or u) if not u or is_count(u) else u for u in (each.unit for each in leads)]
     sizes = [sized_unit(each or "mV") for each in units]
     steps = as_column([lead.step * (size or 1) for lead, size in zip(leads, sizes, strict=True)])
@@ -166,7 +166,7 @@ def _steps(contents: Contents, chosen: _Chosen, unit: str | None) -> tuple[np.nd
     """The mV of one stored number in each lead, and the reason if that is not known."""
     if unit == UNKNOWN_UNIT:
         return chosen.steps, DECLARED_UNKNOWN
-    # Of several statements, one that is plain holds; the others then describe the amplifier.
+    # If one factor is unambiguous, use it; the others then describe the amplifier.
     factors = [each for each in contents.factors if each.sure and each.steps] or contents.factors
     if chosen.unsized and not any(each.unit for each in factors):
         return chosen.steps, f"the size of the unit {listed([chosen.unsized])} is not known"
@@ -277,7 +277,7 @@ def _distinct_names(channels: Sequence[Channel]) -> tuple[str, ...]:
 
 
 def _implausible_span(source: Calibrated, n_samples: int, fs: float) -> float | None:
-    """The median lead's span in mV, in two seconds from the middle, unless any glimpse is sound."""
+    """The median lead's range in mV over two central seconds, unless some sample is plausible."""
     length, spans = min(math.ceil(_GLIMPSE_S * fs), n_samples), []
     for place in (0.5, 0.2, 0.8):
         start = int((n_samples - length) * place)

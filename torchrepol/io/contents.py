@@ -1,4 +1,4 @@
-"""The contract of a reader: what a file states, before any of it is judged."""
+"""What every reader returns: a file's contents as stated, before any interpretation."""
 
 import datetime
 import math
@@ -44,7 +44,7 @@ class Contents:
     usual_order: tuple[str, ...] = ()
     """The lead order of the other records of a nameless stack."""
     name: str = ""
-    """In a stack."""
+    """The record's name within a stack."""
     factors: Sequence[ScaleFactor] = ()
     """Those that a table or an array states beside its units."""
 

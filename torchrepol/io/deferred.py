@@ -7,7 +7,7 @@ import numpy as np
 
 
 class Block:
-    """Encoded samples that are known to be sound. They are decoded once, and the bytes let go."""
+    """Encoded samples that are known to be valid. They are decoded once, and the bytes released."""
 
     __slots__ = ("_decode", "_held", "count")
 
@@ -23,7 +23,7 @@ class Block:
 
 
 class Deferred:
-    """A vector that is measured and sliced without decoding. `np.asarray` decodes what it spans."""
+    """A lazy vector with a length and slices. `np.asarray` decodes only the part that it covers."""
 
     def __init__(self, parts: Iterable[tuple[Block, range]]) -> None:
         self._parts = [(block, span) for block, span in parts if span]
@@ -57,7 +57,7 @@ Samples = np.ndarray | Deferred
 
 
 def joined(vectors: Sequence[Samples]) -> Samples:
-    """One after the other. They stay encoded if all of them are."""
+    """Concatenate vectors. The result stays encoded if all of them are."""
     deferred = [each for each in vectors if isinstance(each, Deferred)]
     if len(deferred) < len(vectors):
         return np.concatenate([np.asarray(each) for each in vectors])

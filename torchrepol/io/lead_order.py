@@ -1,4 +1,4 @@
-"""Naming the leads of a file that names none: as the user says, or as the limb leads bear out."""
+"""Naming the leads of a file that names none: as the user says, or from the limb leads."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
@@ -95,9 +95,9 @@ def _glimpse(contents: Contents) -> np.ndarray:
 
 
 def _misfits(signal: np.ndarray) -> np.ndarray:
-    """`(derived lead, row)`: what is left if a row after I and II is taken for that lead.
+    """`(derived lead, row)`: the residual if a row after I and II is assumed to be that lead.
 
-    It is a share of all those rows' energy, in differences, which are free of baselines.
+    It is a fraction of all those rows' energy. The signals are differenced to remove baselines.
     """
     with np.errstate(all="ignore"):
         slopes = np.diff(signal.astype(np.float32, copy=False)).astype(float)

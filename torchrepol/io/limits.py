@@ -1,4 +1,4 @@
-"""Sizes above real use. They are checked on headers, before memory is taken."""
+"""Size limits, set above any real use. Headers are checked before memory is allocated."""
 
 import stat
 from pathlib import Path

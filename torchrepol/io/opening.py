@@ -29,7 +29,7 @@ from torchrepol.records import Record, RecordInfo, SampleSource
 
 # A packed record of up to this many samples is kept in memory, and its temporary copy removed.
 _HELD_SAMPLES = 1 << 22
-# Open stacks: a shuffled data set comes in dozens of parts, but few may take room.
+# Limits on open stacks. A data set may have dozens of files, but few large ones may stay open.
 _OPEN_STACKS, _BULKY_STACKS = 64, 2
 
 
@@ -140,7 +140,7 @@ def read_as(
 
 @contextmanager
 def _blaming_lfs_pointers(file: Path) -> Iterator[None]:
-    """Each reader would find another fault in a pointer, so it is looked for after any fault."""
+    """After any read error, check whether the file is a Git LFS pointer, and say so if it is."""
     try:
         yield
     except ReadError:
@@ -164,7 +164,7 @@ def split_member(path: Path) -> tuple[Path, str | None]:
 
 
 def stack_in(file: Path) -> Stack | None:
-    """None for one record, and for a damaged file, which says why when it is read."""
+    """The file's stack of records; None for a single record or a damaged file."""
     if not registry.may_be_stack(file):
         return None
     try:
@@ -203,7 +203,7 @@ def _open(file: Path) -> _OpenedFile:
     if (place := packed.locate(file)) is None:
         raise ReadError(_why_missing(file))
     if file.name.endswith(".hea") and not place.is_packed:
-        # The commonest case is spared the search for packed signal files, unless it fails.
+        # Try the commonest case without searching for compressed signal files.
         with suppress(ReadError, OSError):
             return _OpenedFile(file, registry.WFDB, registry.WFDB.read(file), None)
     key = (file, packed.version_of(place.file))
@@ -239,7 +239,7 @@ def _why_missing(file: Path) -> str:
 
 @dataclass(frozen=True)
 class _FromCopies:
-    """Keeps a record's unpacked copies. Pickled, it unpacks its own."""
+    """A sample source that keeps a record's unpacked copies alive, and unpacks anew if pickled."""
 
     source: SampleSource
     copies: packed.Unpacked

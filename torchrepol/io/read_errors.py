@@ -49,7 +49,7 @@ def parsing(kind: str) -> Iterator[list[warnings.WarningMessage]]:
 
 
 def _explain(error: BaseException, kind: str) -> str:
-    """Blame the file only for an error that says so; a `TypeError` may as well be a program's."""
+    """Word an error. Only data errors blame the file, since a `TypeError` may be a bug."""
     name, module = type(error).__name__, type(error).__module__
     if isinstance(error, MemoryError):
         return f"out of memory while reading this {kind}"
@@ -72,7 +72,7 @@ def refuse_lfs_pointer(name: str, head: bytes) -> None:
 
 
 def library(module: str, kind: str, *, extra: str = "") -> Any:
-    """Import what a format needs. A failure is the installation's, never the file's."""
+    """Import a format's library. A failure is reported as the installation's, not the file's."""
     try:
         with PROCESS_STATE, warnings.catch_warnings(action="ignore"):
             return importlib.import_module(module)

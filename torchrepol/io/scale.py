@@ -40,7 +40,7 @@ class ScaleFactor:
     unit: str = ""
     """Of the steps. Empty for the channel's own."""
     sure: bool = True
-    """False if it may as well be a divisor, or an amplifier's gain."""
+    """False if the factor could also be a divisor, or an amplifier's gain."""
 
 
 def is_factor(name: str) -> bool:
@@ -83,7 +83,7 @@ def steps_by(
     elif whole:
         fits = readings if factor.sure else []
     else:
-        # Fractions may be filtered counts, or filtered voltages. Only their size can tell.
+        # Non-integer samples may be filtered counts or filtered voltages. Only their size can tell.
         spans = np.array([np.ptp(each) if len(each) else 0 for each in values])
         low, high = PLAUSIBLE_MV
         fits = [

@@ -1,9 +1,9 @@
-"""Replacing several files of a folder together: all of them, or none.
+"""Replacing several files of a folder atomically: all of them, or none.
 
-The new files wait in a hidden stage. Once they are whole, the old ones move into the stage, the
-main file is replaced, and the other new ones move out. So a file never lies beside a main file of
-another run. If the process is killed meanwhile, the stage shows which way to go, and `recover`
-goes there.
+The new files wait in a hidden staging folder, the stage. Once they are complete, the old ones move
+into the stage, the main file is replaced, and the other new ones move out. So a file never lies
+beside the main file of another run. If the process is killed meanwhile, `recover` completes the
+change or rolls it back.
 """
 
 import errno
@@ -55,7 +55,7 @@ class Stage:
         self._written.add(self._name(path))
 
     def remove(self, path: Path) -> None:
-        """Have a file go with the old ones."""
+        """Schedule a file for removal together with the old ones."""
         self._removed.add(self._name(path))
 
     def _name(self, path: Path) -> Path:

@@ -1,4 +1,4 @@
-"""Writing files: never half of one, and never over a file that is someone else's."""
+"""Writing files atomically, and never over a file that torchrepol did not write."""
 
 import errno
 import json
@@ -15,7 +15,9 @@ from torchrepol.io import staging
 
 UNFINISHED = ".torchrepol-unfinished"
 SIGNATURE = "Written by torchrepol"
-"""Stands in each output whose format has room for a comment. Tables are known by their header."""
+"""Written into each output whose format has room for a comment. Tables are known by their
+header.
+"""
 _HEAD_BYTES = 1 << 16
 
 

@@ -103,7 +103,8 @@ class ECGDataset(Dataset[Examples]):
         self.fs = max(rates, key=lambda rate: (rates[rate], rate)) if fs is None else fs
         stored = tuple(dict.fromkeys(name for _, names in headers for name in names))
         self.leads = stored if leads is None else lead_names.resolve(leads, stored)
-        # Each record's batch and row. As tensors, they would cost open files in spawned workers.
+        # Each record's batch and row, as arrays. Tensors would use file descriptors in spawned
+        # workers.
         self._beats: list[tuple[dict[str, np.ndarray], int]] = []
         for batch in in_batches(self._each(self._batch)) if cache_beats else ():
             arrays = beat_table.to_arrays(FindBeats(self._config)(batch))
@@ -182,7 +183,7 @@ class ECGDataset(Dataset[Examples]):
         return [entry.extra.get(name, "") for entry in self.inputs]
 
     def _each(self, read: Callable[[io.Input], Result]) -> Iterator[Result]:
-        """`read` of every input, leaving out for good those that cannot be read."""
+        """Apply `read` to every input, and permanently drop those that cannot be read."""
         kept = []
         for entry in self.inputs:
             try:

@@ -129,7 +129,8 @@ class IndexFeatures(nn.Module):
             [measured.values[name].to(ecg.trace.signal) for name in self.names], -1
         )
         if ecg.trace.signal.requires_grad and not values.requires_grad:
-            # A family stops early when it refuses every record. An empty sum keeps the graph.
+            # A family returns early if no record has a value. Adding an empty sum keeps the
+            # autograd graph.
             values = values + ecg.trace.signal[..., :0].sum()
         reasons = tuple(measured.reasons[self._described[name].reason] for name in self.names)
         return Features(values, values.isfinite(), self.names, ecg.beats, reasons)

@@ -13,7 +13,7 @@ from torchrepol.ops.masked import masked_mean
 from torchrepol.ops.safe import safe_divide, safe_sqrt
 from torchrepol.records import ECGBatch
 
-# The running moments follow about this many of the latest values of each feature.
+# The running mean and SD reflect about this many of the latest values of each feature.
 _MEMORY = 1000
 
 

@@ -21,7 +21,8 @@ from torchrepol.ops.warp_divergence import warp_divergence
 from torchrepol.records import ECGBatch
 
 # The error that counts as 1. These are round numbers, mostly a tenth to a half of the interquartile
-# range between records of Chapman-Shaoxing, PTB or QTDB. A feature's name goes before its unit.
+# range between records of Chapman-Shaoxing, PTB or QTDB. An entry for a feature's name overrides
+# that for its unit.
 _SCALES = {
     **{"ms": 10.0, "µV": 25.0, "°": 10.0, "mV·ms": 5.0, "%": 2.0, "Hz": 5.0, "s": 10.0},
     **{"µV/ms": 0.05, "ms/ms": 0.02, "": 0.1},
@@ -31,9 +32,9 @@ _SCALES = {
     **dict.fromkeys(("tmr_dw_ms", "tmr_signed_dw_ms", "tmr_dw_nl_ms", "qtv_sd_ms"), 1.0),
     **{"aune_2_5": 5.0, "aune_10_35": 10.0, "twa_uv": 2.0, "twa_mma_uv": 5.0},
 }
-# Errors under this many scales count by their square, so that the gradient is smooth at 0.
+# Errors below this many scales are penalized quadratically, so the gradient is smooth at 0.
 _ROUNDING = 0.1
-# The cost of a missing value, in scales. That of an error approaches it and never reaches it.
+# The cost of a missing value, in scales. The cost of any error stays below it.
 _MOST = 20.0
 
 

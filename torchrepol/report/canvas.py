@@ -1,4 +1,4 @@
-"""What all pictures share: colours, axes, and the way into the page."""
+"""What all plots share: colours, axes, and embedding in the report."""
 
 import base64
 import io

@@ -1,4 +1,4 @@
-"""A row of results in a reader's words: each value with its interval, or why it is missing."""
+"""A row of results formatted for display: each value with its interval, or why it is missing."""
 
 import math
 from collections.abc import Container, Iterator, Mapping, Sequence
@@ -35,7 +35,7 @@ class Finding:
     """Its interval or expected error, if it has one."""
     definition: str
     own: bool
-    """Whether the estimator is this project's, and no published one."""
+    """Whether the estimator is this project's own, and not a published one."""
 
 
 @dataclass(frozen=True)
@@ -89,7 +89,7 @@ def is_index(column: Column) -> bool:
 
 @cache
 def interval_columns(column: str) -> list[tuple[str, str]]:
-    """The two ends of each 95 % interval of a column; first one that allows for slow drift."""
+    """The columns of each 95 % interval of a column, beginning with the jackknife interval."""
     return [
         (name, name.replace("_lo", "_hi", 1))
         for end in ("_block_lo", "_lo")
@@ -111,7 +111,7 @@ def reason_column(family: str, column: Column, present: Container[Any]) -> str |
 
 
 def text_of(value: Any) -> str:
-    """A cell for the eye: about three digits, and nothing for a missing value."""
+    """Format a cell for display: about three digits, and nothing for a missing value."""
     if value is None or value is pd.NA:
         return ""
     if isinstance(value, float):
@@ -125,13 +125,13 @@ def text_of(value: Any) -> str:
 
 
 def headline(row: Row) -> list[Finding]:
-    """The values of the short list that the record has."""
+    """The record's values among the main indices, `pipeline.HEADLINE`."""
     names = (name for name in pipeline.HEADLINE if name in known_columns())
     return [_finding(known_columns()[name], row) for name in names if text_of(row.get(name))]
 
 
 def headline_gaps(row: Row) -> dict[str, list[str]]:
-    """By reason, the labels of the short list's values that a record of this length could have."""
+    """The labels of missing main indices that a record of this length could have, by reason."""
     gaps: dict[str, list[str]] = {}
     for family, columns in columns_by_family().items():
         for reason, labels in _gaps(family, columns, row, only=pipeline.HEADLINE).items():

@@ -109,7 +109,8 @@ def _vindex(table: pd.DataFrame, config: Config) -> Iterator[Claim]:
         n_longer = int((_having(table, *columns)["duration_s"] > longest_s).sum())
         return f", on the first {longest_s / 60:g} min of each record" * bool(n_longer)
 
-    # Release 0.2 blended the two readings, and this column holds the weight that it gave the shape.
+    # Release 0.2 blended the variation and the shape estimates. This column holds the shape's
+    # weight.
     blended = (table.filter(["v_index_shape_share"]).fillna(0) > 0).any(axis=None)
     source = "and from the mean T wave's shape" if blended else "alone"
     yield Claim(
@@ -245,7 +246,9 @@ def _stretch(table: pd.DataFrame, config: Config) -> Iterator[str]:
 
 
 def _steps(family: str, config: Config) -> str:
-    """Whether all that reaches a paper's index is set as published, as by default, or otherwise."""
+    """Whether the settings that affect a paper's index are the published ones, default or
+    custom.
+    """
 
     def is_set_as(other: Config) -> bool:
         return all(

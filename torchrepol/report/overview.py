@@ -1,4 +1,4 @@
-"""What the report says of the whole cohort: its values, its doubts and its gaps."""
+"""The report's summary of the whole cohort: values, review notes and missing values."""
 
 import re
 from collections import defaultdict
@@ -19,7 +19,7 @@ from torchrepol.report.group_table import scale_of_sample
 Groups = Mapping[str, pd.Series]
 
 _EXAMPLES = 3
-# An index leads if at least this share of the measured records has it.
+# An index is shown first if at least this fraction of the measured records has it.
 _LEADING_SHARE = 0.25
 _MOST_LINES = 40
 # A number that stands alone, unlike those of V2 or JS0001.
@@ -50,7 +50,7 @@ class IndexSummary:
 
 @dataclass(frozen=True)
 class Tally:
-    """Something that is said of several records."""
+    """A message that applies to several records, with their count."""
 
     text: str
     count: int

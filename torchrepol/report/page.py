@@ -170,7 +170,9 @@ def _distribution(values: pd.Series, groups: overview.Groups) -> str:
 
 
 def _settings(run: Run) -> dict[str, Any]:
-    """As they were saved, so that an older folder is not credited with today's settings."""
+    """The settings as they were saved, so that an older folder is not shown with today's
+    defaults.
+    """
     description = Folder(run.folder).description()
     used = settings_of(description)
     usual = settings_of(description | {"config": Config().model_dump(mode="json")})

@@ -62,7 +62,7 @@ def of_signal(ecg: Callable[[], Ecg], row: Row, config: Config) -> dict[str, Pic
 
 def of_curves(curves: Mapping[str, np.ndarray], config: Config) -> dict[str, Picture]:
     """The pictures of a record's saved curves."""
-    # By the curve that each cannot do without.
+    # Keyed by the curve that each picture needs.
     pictures = {
         "v_index_dominant_t": Picture(
             "vindex",

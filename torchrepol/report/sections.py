@@ -34,7 +34,7 @@ class Section:
     families: list[findings.Family]
     notes: list[str]
     pictures: list[tuple[Picture, str]] = field(default_factory=list)
-    """Each with its image, as an address that holds it."""
+    """Each picture, with its image as a data URI."""
 
 
 @torch.inference_mode()

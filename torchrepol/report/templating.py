@@ -1,4 +1,4 @@
-"""The way from a template to a page. Whatever is put into one stays text."""
+"""Rendering pages from templates, with every inserted value escaped."""
 
 from functools import cache
 from typing import Any

@@ -42,7 +42,7 @@ class StripView:
     start_s: float
     fs: float
     signal: np.ndarray
-    """`(lead, time)` in mV, NaN where nothing sound was recorded."""
+    """`(lead, time)` in mV, with NaN for invalid samples."""
     baselines_mv: np.ndarray
     """`(lead,)`, how far below the paper's top each lead lies."""
     height_mv: float

@@ -1,4 +1,4 @@
-"""Pictures of the inside of the V-index's three fits, from a record's saved curves."""
+"""Diagnostic plots of the V-index's three fits, from a record's saved curves."""
 
 import numpy as np
 from matplotlib.axes import Axes

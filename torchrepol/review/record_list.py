@@ -28,7 +28,8 @@ class RecordList:
         self.blind, self.manifest = blind, () if blind else tuple(extra_columns)
         self._place = np.arange(len(table))
         if blind:
-            # Names and the manifest's order give groups away as surely as its columns do.
+            # Shuffle the records, since their names and order would reveal the groups to a blinded
+            # reader.
             self._place = np.random.default_rng(0).permutation(len(table))
             table = table.drop(columns=[*extra_columns, *_TELLTALE])
             table = table.assign(record=[f"Record {place + 1}" for place in self._place])

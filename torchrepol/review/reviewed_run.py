@@ -1,4 +1,4 @@
-"""A run under review: its reader's decisions, and each record as they leave it."""
+"""A run under review: the reader's decisions, and each record with them applied."""
 
 import hashlib
 import threading
@@ -32,7 +32,7 @@ T = TypeVar("T")
 
 
 class LeftBehindError(TorchrepolError):
-    """The reader went on to another record before a long one had its turn."""
+    """The reader opened another record while a long one was still waiting to be prepared."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +81,7 @@ class ReviewedRun:
 
     def listing(self, *, blind: bool) -> RecordList:
         table = self.run.table
-        # The machine's QT sways a reader as much as the manifest does.
+        # The machine's QT would bias a reader as much as the manifest's columns.
         extras = [*self.run.extra_columns, *stated_columns(table)]
         return self._listings.get(blind, lambda: RecordList(table, extras, blind=blind))
 
@@ -129,7 +129,7 @@ class ReviewedRun:
         return sum(self.decision(n) != self.run.decision(self.names[n]) for n in numbers)
 
     def apply_command(self) -> str:
-        """What brings the decisions into the table."""
+        """The command that applies the decisions to the table."""
         words = ["--out", self.run.folder, "--corrections", self.run.corrections.path]
         words += ["--recordings", self._recordings] if self._recordings else []
         words += ["--overwrite"] if self.other_version else []
@@ -198,7 +198,7 @@ class ReviewedRun:
             return Results(row, notes=(f"The saved curves cannot be read: {error}",))
 
     def ecg(self, number: int) -> Ecg:
-        """The whole record, prepared. Moving its marks finds no beat again."""
+        """The whole record, prepared. Moving its marks does not repeat beat detection."""
         record, long = self.record(number), self.is_long(number)
 
         @torch.inference_mode()

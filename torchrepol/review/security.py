@@ -1,4 +1,4 @@
-"""What keeps other web sites away from a server that has no password."""
+"""Protecting the server, which has no password, from requests by other web sites."""
 
 import re
 
@@ -24,7 +24,7 @@ def refuse_strangers() -> None:
     own_origin = request.headers.get("Origin", f"http://{host}") == f"http://{host}"
     if not own_origin or request.headers.get("Sec-Fetch-Site") in ("cross-site", "same-site"):
         abort(403, "Requests from other sites are refused. Type the address into the browser.")
-    # No site can send JSON to another without asking first, which is never granted.
+    # A cross-site JSON request needs a CORS preflight, which this server never grants.
     if request.method == "POST" and not request.is_json:
         abort(415, "Expected JSON.")
 

@@ -1,4 +1,4 @@
-"""The addresses that the page asks for. None takes a path: records go by number."""
+"""The review page's HTTP routes. None takes a file path: records are addressed by number."""
 
 import logging
 import math
@@ -197,7 +197,7 @@ def decide(number: int) -> views.Json:
 
 @api.post("/undo")
 def undo() -> views.Json:
-    """Only the page's own decisions, since another page may be open on the same folder."""
+    """Undo only this page's own decisions, since another page may be open on the same folder."""
     decided = _decided_here()
     while decided:
         number = [g.reviewed.undo(row) for row in reversed(decided[-1])][-1]

@@ -1,4 +1,4 @@
-"""What the page is told of one record, in three parts, so that the quick ones need not wait."""
+"""The data that the page gets for one record, in three parts so that quick ones need not wait."""
 
 from dataclasses import asdict
 from typing import Any

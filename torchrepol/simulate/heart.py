@@ -147,7 +147,8 @@ def _transfer(position: Array, area: Array, electrodes: Array) -> Array:
     ray = position - electrodes[:, None]
     solid_angle = (ray * area).sum(-1) / np.linalg.norm(ray, axis=-1) ** 3
     transfer = _SOURCE_STRENGTH / (4 * np.pi) * ELECTRODES_TO_LEADS @ solid_angle
-    # A closed surface at one potential gives no ECG; the mesh only nearly knows that.
+    # A closed surface at a uniform potential gives no ECG. Enforce this, as the mesh only
+    # approximates it.
     return transfer - transfer.mean(1, keepdims=True)
 
 

@@ -1,4 +1,4 @@
-"""Named regimes of the resting simulator."""
+"""Named sets of arguments for the resting simulator."""
 
 from typing import Any, Final
 

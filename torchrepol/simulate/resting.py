@@ -85,7 +85,7 @@ def simulate_ecg(
     breathing : float
         The depth of breathing. At 1, it rotates the heart by 2° and modulates the amplitude by 4 %.
     wander_mv : float
-        The size of the baseline wander, in mV.
+        The RMS of the baseline wander, in mV.
     noise_mv : float
         The RMS of the white noise, in mV.
     ectopic_share : float

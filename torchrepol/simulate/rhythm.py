@@ -1,4 +1,4 @@
-"""When the beats come, and how repolarization follows them."""
+"""Simulated beat times, and the adaptation of repolarization to them."""
 
 from dataclasses import dataclass
 
@@ -10,7 +10,7 @@ from torchrepol.simulate.heart import Array
 
 _REFRACTORY_SHARE = 0.55
 _ECTOPIC_COUPLING = 0.62
-# QT answers the last interval at once by this share; the rest follows over many beats.
+# This fraction of QT's response to RR is immediate; the rest follows over many beats.
 _IMMEDIATE_SHARE = 0.3
 _MEMORY_BEATS = 40
 
@@ -18,7 +18,7 @@ _MEMORY_BEATS = 40
 @dataclass(frozen=True, eq=False)
 class BeatTimes:
     onset_s: Array
-    """Of each QRS complex."""
+    """The onset of each QRS complex."""
     ectopic: NDArray[np.bool_]
 
     def remembered_rr_s(self, mean_rr_s: float) -> Array:

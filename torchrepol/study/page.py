@@ -149,7 +149,7 @@ def _cautions(cohort: Cohort) -> list[str]:
     for column, repeats in selection.repeated_ids(table).items():
         notes.append(
             f"{column} looks like a patient's id, and {repeats} records repeat one. The tests "
-            f"here take them for independent; `torchrepol compare --patient {column}` does not."
+            f"here treat them as independent; `torchrepol compare --patient {column}` does not."
         )
     if not all(map(has_glyphs, cohort.groups)):
         notes.append("No installed font has some groups' names, so the figures number them.")

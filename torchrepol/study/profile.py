@@ -123,7 +123,7 @@ def _slopes(sheet: Sheet, slopes: pd.DataFrame) -> None:
 
     records = slopes.to_dict("records")
     rows = [
-        {"Group": row["group"], "Records": row["n"], "Least in a bin": row["min_records"]}
+        {"Group": row["group"], "Records": row["n"], "Minimum records per bin": row["min_records"]}
         | {"Bins": row["n_bins"], "Slope (95 % CI)": interval(row, "slope")}
         | {"p": p_text(row["p"]), "R²": number_text(row["r2"], 1)}
         | {"Within records (95 % CI)": interval(row, "within_slope")}
@@ -180,7 +180,7 @@ def _subjects(sheet: Sheet, cohort: Cohort, groups: Groups) -> None:
     caption = (
         "One slope in µV/ms through the bins of all a group's records, each record at its own "
         "level; R² is the share of the variation within records that it explains. The first "
-        "interval and p take the bins for independent, and are too narrow for a claim about a "
+        "interval and p treat the bins as independent, and are too narrow for a claim about a "
         f"population. The last allows for records that differ, and needs {FEWEST_PATIENTS} of them."
     )
     sheet.table("Table 1", caption, pd.DataFrame(texts), pd.DataFrame(rows))

@@ -84,7 +84,7 @@ class Request:
     """By default the paper's published one."""
     overrides: Mapping[str, Any] = field(default_factory=dict)
     locations: Sequence[str] = ()
-    """Of PTB's infarctions, keep those here."""
+    """Keep only those of PTB's infarctions that are at these locations."""
     options: Mapping[str, Any] = field(default_factory=dict)
     """Further arguments of `analyze`, such as `workers`."""
     where: str | None = None
@@ -110,10 +110,10 @@ class Request:
         columns: Sequence[str] = (),
         like: Cohort | None = None,
     ) -> Cohort:
-        """Analyze into `out` or a folder `below` it, or resume.
+        """Analyze the records into `out`, or a folder `below` it, resuming if possible.
 
-        Wrong groups, and `columns` that the manifest lacks, are told before the work. A further
-        analysis keeps the records of the one that it is `like`.
+        Wrong groups, and `columns` that the manifest lacks, are reported before the work starts. A
+        further analysis keeps the records of the one that it is `like`.
         """
         changes = {**self.overrides, **(overrides or {})}
         config = load_config(self.config or f"{family}-published", overrides=changes)

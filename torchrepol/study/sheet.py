@@ -1,4 +1,4 @@
-"""Where a study puts what it finds."""
+"""The output of a study: its tables, figures and notes."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass

@@ -21,7 +21,7 @@ _T_SHAPES: tuple[TShape, ...] = ("symmetric", "notched")
 
 
 def write_cohort(folder: Path, settings: SimulatedCohort, *, seed: int) -> Path:
-    """Frank leads with plain or notched T waves, and their manifest. Both get like interference."""
+    """Write Frank leads with plain or notched T waves, equal interference, and a manifest."""
     mark = r"\Apath,patient,group\r?\npatient_0000_0\.hea,0,symmetric"
     storage.check_replaceable(folder / "manifest.csv", mark)
     folder.mkdir(parents=True, exist_ok=True)

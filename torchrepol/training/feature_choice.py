@@ -9,19 +9,19 @@ from torchrepol.training.settings import SPECTRAL_FEATURES, Training
 
 log = logging.getLogger("torchrepol")
 
-# These need only a median beat, which AF and ectopic beats leave a record of 10 s.
+# These need only a median beat, which even a 10 s record with AF or ectopic beats has.
 _OTHERS = (
     *("hr_bpm", "qtcf_ms", "tpe_ms", "qrs_ms", "t_rms_uv", "t_amp_uv"),
     *("qrst_angle_deg", "t_pca_ratio_pct"),
 )
-# A feature is kept if it is given by this share of the records that give the commonest one.
+# A feature is kept if it is available in this fraction of the records that have the commonest one.
 _LEAST_SHARE = 0.85
-# So many records tell a share to within about 3 %.
+# This many records estimate a proportion to within about 3 %.
 _MOST_RECORDS, _AT_ONCE = 200, 25
 
 
 def with_chosen_features(settings: Training, dataset: ECGDataset) -> Training:
-    """The default features stay if most records give them. The labels have no say."""
+    """Keep the default features if most records have them. The labels are not looked at."""
     if not settings.choose_features or settings.features != SPECTRAL_FEATURES:
         return settings
     names = (*SPECTRAL_FEATURES, *_OTHERS)

@@ -204,7 +204,7 @@ def train_folder(
     storage.check_replaceable(out / "predictions.csv", _PREDICTIONS)
     storage.check_replaceable(out / "metrics.json", r'"n_held_out_without_features"')
     device = proven_device(device)
-    # Wrong features, cut-offs and columns are told before the beats of a cohort are sought.
+    # Report wrong features, cut-offs and columns before the slow beat detection.
     Model(settings, load_config(settings.analysis or None), ["any"])
     # The simulated cohort is made for the default features.
     simulated = manifest is None

@@ -77,7 +77,7 @@ class Transform(nn.Module, ABC):
         """
 
     def generator(self) -> torch.Generator | None:
-        """For the next draw. It is the CPU's, so a seed gives the same numbers on any device."""
+        """The generator for the next draw. It is on the CPU, so a seed acts alike on any device."""
         if self.seed is None:
             return None
         # Each worker of each epoch starts from a copy of this object, but has a seed of its own.

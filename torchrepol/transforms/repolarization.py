@@ -35,7 +35,7 @@ from torchrepol.transforms.samples import (
 _CLEAR_OF_QRS_S = 0.02
 # What follows the T end for this long is part of the wave's return to the baseline.
 _TAIL_S = 0.04
-# No stretch of the signal is squeezed to less than this share of its duration.
+# No segment is compressed to less than this fraction of its duration.
 _MOST_SQUEEZED = 0.25
 # An ST shift sets in over the end of the QRS complex, so that the J point has all of it.
 _ST_RISE_S = 0.02
@@ -130,7 +130,7 @@ class StretchT(_WaveEdit):
             spare * (start_s - at.t_end_s), spare * (at.next_qrs_s - at.t_end_s)
         )
         delta_s = delta_s * at.edited
-        # The tail moves with the T end, as far as that leaves room to make up the delay.
+        # The tail moves with the T end, as far as there is room to absorb the delay after it.
         needed_s = delta_s.clamp(min=0) / spare
         stop_s = at.next_wave_s.maximum(at.t_end_s + _TAIL_S + needed_s).minimum(at.next_qrs_s)
         tail_s = (at.t_end_s + _TAIL_S).minimum(stop_s - needed_s)
@@ -260,7 +260,9 @@ def _trapezia(batch: ECGBatch, *corners_s: Tensor, where: Tensor) -> Tensor:
 
 
 def _above_baseline(batch: ECGBatch, qrs_on_s: Tensor, beats: Beats) -> Tensor:
-    """The signal less straight lines between its levels before the QRS complexes."""
+    """The signal minus a baseline that is interpolated between the levels before the QRS
+    complexes.
+    """
     inside = (sample_numbers(batch) < batch.lengths[:, None])[:, None]
     signal, _ = damaged_samples.mend(batch.signal.where(inside, 0), batch.lengths, fs=batch.fs)
     first_s, last_s = AVERAGED_BEAT_S

@@ -36,7 +36,7 @@ def with_samples(batch: ECGBatch, signal: Tensor) -> ECGBatch:
 
 
 def with_added(batch: ECGBatch, change: Tensor) -> ECGBatch:
-    """The batch plus `(record, lead, time)`, but for its damaged samples."""
+    """Add a `(record, lead, time)` change to the batch, except at its damaged samples."""
     _, lost = damaged_samples.mend(batch.signal.detach(), batch.lengths, fs=batch.fs)
     change = change.to(batch.signal.dtype)
     return with_samples(batch, batch.signal + (change if lost is None else change.where(~lost, 0)))

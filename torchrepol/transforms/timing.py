@@ -13,8 +13,8 @@ from torchrepol.records import BeatLabels, ECGBatch, Episode, RecordInfo
 from torchrepol.transforms.base import Amount, Transform, checked_amount
 from torchrepol.transforms.samples import read_at, sample_numbers, with_samples
 
-# A beat stays usable only this far from a cut. Before its QRS complex lies the isoelectric level.
-# After its T wave, the search for damage takes up to two of its cells for part of a level end.
+# A beat stays usable only if it is this far from a cut. The isoelectric level is read before its
+# QRS complex. After its T wave, up to two cells next to a flat end may be marked as damaged.
 _BEFORE_R_S, _AFTER_T_S = 0.15, 0.09
 # From R to the T end where there is no mark: a long QT.
 _T_END_S = 0.45
@@ -99,7 +99,7 @@ class Crop(Transform):
 def _starting_at(
     start_s: Tensor, before: ECGBatch, after: ECGBatch, beats: Beats | None
 ) -> tuple[ECGBatch, Beats | None]:
-    """Recount all times for a batch that starts at `(record, 1)` seconds of the one before."""
+    """Shift all times for a batch that starts `(record, 1)` seconds into the original one."""
     first_s = (-start_s).clamp(min=0)
     last_s = (before.lengths[:, None] / before.fs - start_s).minimum(
         after.lengths[:, None] / after.fs
@@ -113,7 +113,7 @@ def _starting_at(
 
     r_s, marks = beats.r_s - start_s, beats.marks.retimed(lambda time_s: time_s - start_s)
     end_s = marks.t_end_s.where(marks.t_end_s.isfinite(), r_s + _T_END_S)
-    # Where the record was not cut, a beat is as whole as it was.
+    # A beat next to an end that was not cut keeps its status.
     cut_behind = start_s + last_s < before.lengths[:, None] / before.fs - 1 / before.fs
     cut = (start_s > 0) & (r_s < _BEFORE_R_S) | cut_behind & (end_s + _AFTER_T_S > last_s)
     moved = replace(
@@ -130,7 +130,7 @@ def _starting_at(
 
 
 def _recounted(info: RecordInfo, start_s: float, first_s: float, last_s: float) -> RecordInfo:
-    """A file's own beat labels, its rhythm annotations and its time of day."""
+    """Shift a file's own beat labels, rhythm annotations and time of day."""
     labels, start_time = info.labels, info.time_of_day(start_s)
     if labels is not None:
         time_s = labels.time_s - start_s

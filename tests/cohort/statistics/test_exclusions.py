@@ -61,7 +61,7 @@ def test_conditions(where, expected):
         ("qrs_ms < nan", "holds numbers"),
         ("qrs_ms < 1,200", "holds numbers"),
         ("weight < 75", "expected numbers, got 'heavy'"),
-        ("qrs_ms", "no column of yes and no"),
+        ("qrs_ms", "not a yes/no column"),
         ("(paced", r"expected `\)`"),
         ("paced and", "got nothing"),
         ("not " * 500 + "paced", "nested"),

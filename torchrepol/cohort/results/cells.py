@@ -15,7 +15,7 @@ from torchrepol.errors import UsageError
 from torchrepol.indices.change import Change
 
 MOST_GROUPS = 30
-# Numbers that name groups, such as doses or stages, are few. More of them are a quantity.
+# A column of group codes, such as doses or stages, has few values. With more it is continuous.
 _MOST_CODES = 10
 # How people and their programs write "not known". A group of such a name is still a group.
 _UNKNOWN = frozenset({"", "na", "n/a", "#n/a", "nan", "null", ".", "-", "?"})
@@ -55,7 +55,7 @@ def _nearest(typed: str, names: Sequence[str]) -> list[str]:
 
 
 def index_columns(table: pd.DataFrame) -> list[str]:
-    """The columns of the table that hold an index proper."""
+    """The table's columns that hold indices, as opposed to counts, limits and quality measures."""
     results = results_in(table.columns)
     # The changes from a baseline have no gradient, and most tables have no values of them.
     changes = {c for c in Change.columns if c.kind == "number"}
@@ -72,7 +72,7 @@ def texts(cells: pd.Series) -> pd.Series:
 
 
 def levels(cells: pd.Series) -> pd.Series:
-    """Like `texts`, with `NA` and its like emptied too."""
+    """Like `texts`, but `NA` and other words for a missing value become empty too."""
     text = texts(cells)
     return text.where(~text.map(str.casefold).isin(_UNKNOWN), "")
 
@@ -117,10 +117,10 @@ def in_order(labels: pd.Series) -> list[str]:
 def split(
     table: pd.DataFrame, by: str, *, cuts: Sequence[float] | None = None
 ) -> tuple[dict[str, pd.Series], list[str]]:
-    """The rows of each group as a mask, and notes on what the reader might overlook.
+    """Each group's rows as a mask, and notes on what the user might overlook.
 
-    A quantity such as age is divided at `cuts`, by default at its median. With `cuts=()` each of
-    its values is a group.
+    A continuous column such as age is split at `cuts`, by default at its median. With `cuts=()`
+    each of its values is a group.
     """
     by, notes = find_column(table, by), []
     if cuts is None and _is_quantity(table[by]):

@@ -1,4 +1,4 @@
-"""Who keeps a name that both a result and a column of the user's manifest have.
+"""Resolving clashes between the names of results and the columns of a user's manifest.
 
 Users' programs read their own columns back from `results.csv`, so a new result must not displace
 one. It gets the prefix `result_` instead. The results of release 0.2 keep their names, and there
@@ -69,7 +69,7 @@ def results_in(header: Iterable[object]) -> dict[str, Column]:
 
 
 def with_plain_names(table: pd.DataFrame) -> pd.DataFrame:
-    """The table for code that asks for results by name: without users' columns of those names."""
+    """The table with results under their plain names, and without users' columns of those names."""
     results = results_in(table.columns)
     namesakes = [name for name in table if name in known_columns() and name not in results]
     prefixed = {name: column.name for name, column in results.items() if name.startswith(RESULT)}

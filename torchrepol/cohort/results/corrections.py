@@ -32,10 +32,11 @@ log = logging.getLogger("torchrepol")
 FILE_NAME = "corrections.csv"
 FORMAT_VERSION = 2
 COLUMNS = ("record", "what", "value", "time", "version", "fingerprint")
-# As far as the median beat reaches. It also catches seconds, and a change typed for a value.
+# The limits are those of the median beat. They also catch a QT in seconds, or a change of QT typed
+# in place of its value.
 QT_RANGE_MS = (150, 800)
 MARK_RANGES_MS = {"qrs_on_ms": (-200, 50), "qrs_end_ms": (-50, 250), "t_peak_ms": (50, 750)}
-"""From the QRS complex of the median beat."""
+"""The allowed time of each mark, in ms from the QRS complex of the median beat."""
 WORDS = ("accept", "reject", "drop_lead", "keep_lead", "qt_ms", "reset", *MARK_RANGES_MS, "rhythm")
 _RHYTHMS = ("sinus", "af", "auto")
 
@@ -106,7 +107,7 @@ class CorrectionsFile:
         return ties.tied(self.read(), ties.read(self.path.parent), {})[0]
 
     def decisions(self) -> dict[str, Decision]:
-        """By record, what stands after all the rows that are about its signal."""
+        """Each record's decisions, after applying all rows that refer to its signal."""
         return decide(self.read_tied(), self._signals)
 
     def append(
@@ -117,7 +118,7 @@ class CorrectionsFile:
         new = self._checked(Correction(record, what, str(value), now, fingerprint=fingerprint))
         new = replace(new, fingerprint=new.fingerprint or self._signals.get(new.record, ""))
         with self._editing() as (edited, _):
-            # Release 0.2 must refuse a row whose fingerprint it would overlook, and only that.
+            # Raise the row's version only where release 0.2 would wrongly ignore its fingerprint.
             tail = [str(FORMAT_VERSION), new.fingerprint] if new.fingerprint else ["1"]
             edited.add(new.record, new.what, new.value, new.time, *tail)
         return new
@@ -132,7 +133,7 @@ class CorrectionsFile:
 
     @contextmanager
     def blaming(self, line: int) -> Iterator[None]:
-        """Have an error name this file and a line."""
+        """Add this file's name and a line number to any error raised in the block."""
         try:
             yield
         except UsageError as error:
@@ -196,7 +197,7 @@ def bare_name(record: str) -> str:
 
 
 def _mended(data: bytes) -> bytes:
-    """The page of release 0.2 saved a comment's NUL, with which no table is read."""
+    """Remove the NUL characters that release 0.2 could save in a comment, which break parsing."""
     return _OWN_ROW.sub(lambda row: row[0].replace(b"\0", b" "), data) if b"\0" in data else data
 
 
@@ -231,7 +232,7 @@ def _check_version(cell: str) -> None:
 
 
 class _Names:
-    """A cohort's records, also under the names that a spreadsheet makes of them."""
+    """A cohort's record names, including the forms into which a spreadsheet changes them."""
 
     def __init__(self, names: Iterable[str]) -> None:
         self._alike = defaultdict(list)

@@ -8,7 +8,7 @@ from functools import lru_cache
 
 from torchrepol.io import storage
 
-# Text that already begins with the mark gets one more, so that reading can always take one off.
+# Text that already begins with an apostrophe gets another, so that reading can always remove one.
 _FORMULA = re.compile(r"'*(\s*[=+\-@＝＋－＠]|[\t\r\n])")
 _NUMBER = re.compile(r"[+-]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][+-]?[0-9]+)?")
 _NEEDS_QUOTES = re.compile('[",;\t\r\n]')
@@ -20,7 +20,7 @@ def as_text(text: str) -> str:
 
 
 def as_typed(cell: str) -> str:
-    """Without the mark of `as_text`."""
+    """Remove the leading `'` that `as_text` adds."""
     return cell[1:] if cell.startswith("'") and _FORMULA.match(cell) else cell
 
 
@@ -46,7 +46,7 @@ def csv_line(cells: Iterable[object]) -> str:
 
 
 def cells_of(line: str) -> list[str]:
-    """The inverse of `csv_line`, but that all cells are text."""
+    """The inverse of `csv_line`, except that all cells come back as text."""
     return [as_typed(cell) for cell in next(csv.reader([line]))]
 
 

@@ -20,7 +20,7 @@ from torchrepol.io.locks import keeping_warning_filters
 
 # Excel's limits on a sheet and on a cell.
 _MOST_ROWS, _MOST_CHARACTERS = 1_048_576, 32_767
-# Every program stamps a workbook as it saves it, so one with this date is as we left it.
+# Any program that saves a workbook updates its date, so one with this date is unmodified.
 _UNTOUCHED = datetime(2000, 1, 1)
 # What XML cannot hold, and an underscore that Excel would take for the escape of such a character.
 _NOT_XML = re.compile(r"[\x00-\x08\x0b-\x1f\ufffe\uffff]|_(?=x[0-9A-Fa-f]{4}_)")
@@ -54,7 +54,7 @@ def write_table(
 
 
 def check_writable(path: Path, mark: str) -> None:
-    """Raise now what `write_table` would raise, after the work, of a library or another's file."""
+    """Raise before the work if `write_table` would fail for a missing library or a foreign file."""
     if _format(path) == ".parquet":
         _pyarrow()
     if _format(path) == ".csv":
@@ -89,7 +89,7 @@ def _format(path: Path) -> str:
 
 
 def _signed_header(path: Path) -> str:
-    """The header that we noted in a workbook or Parquet file; empty in anyone else's."""
+    """The header that torchrepol stored in a workbook or Parquet file; empty in other files."""
     try:
         if _format(path) == ".parquet":
             note = _pyarrow().parquet.read_metadata(path).metadata[b"torchrepol"].decode()

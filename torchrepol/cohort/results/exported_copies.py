@@ -1,4 +1,4 @@
-"""A folder's tables once more, as a workbook or in Parquet."""
+"""Copies of a result folder's tables, as an Excel workbook or in Parquet."""
 
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
@@ -36,13 +36,13 @@ def write_copies(folder: Path, results: pd.DataFrame, formats: Sequence[str]) ->
     sides = {name: read_side_table(name, staging.latest(folder / f"{name}.csv")) for name in TABLES}
     tables = {"results": results, **sides}
     sheets = {name: table for name, table in tables.items() if len(table)}
-    # The workbook comes last, as it alone can be too small.
+    # The workbook comes last, because only it has a size limit that can fail.
     for path in _paths(folder, sorted(formats)):
         export.write_table(tables[path.stem], path, mark=_MARK, sheets=sheets)
 
 
 def own_copies(folder: Path) -> list[Path]:
-    """Those that are as we wrote them."""
+    """The exported copies that are unmodified since torchrepol wrote them."""
     found = []
     for path in filter(Path.exists, _paths(folder, _FILES)):
         with suppress(UsageError):

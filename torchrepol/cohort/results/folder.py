@@ -30,7 +30,7 @@ _LIBRARIES = ("torch", "numpy", "scipy", "pandas", "wfdb", "edfio", "ecgdatakit"
 _OUTPUTS = ("results.csv", "records.json", "report.html")
 # A run of the whole cohort holds the first lock, and a shard one of that name with its number.
 _LOCK, _TURN = ".torchrepol-lock", ".torchrepol-turn"
-# Users may have files of these names from before, so not even `overwrite` replaces a stranger.
+# Users may have their own files of these names, which not even `overwrite` replaces.
 _SIDE_MARKS = {f"{name}.csv": rf"\Arecord,{c[0]},{c[1]}," for name, c in TABLES.items()}
 _OF_SHARD = re.compile(
     rf"({'|'.join(['results', *TABLES])})\.shard-\d+-of-\d+\.csv|records\.shard-\d+-of-\d+\.json"
@@ -87,7 +87,7 @@ class Finished(NamedTuple):
 
 
 class Folder:
-    """Until a run publishes its tables, it only adds parts, so the earlier results stay whole."""
+    """A result folder. A run only adds parts until it publishes, so earlier results stay intact."""
 
     def __init__(self, path: str | Path) -> None:
         self.path = Path(path)
@@ -125,7 +125,7 @@ class Folder:
 
     @contextmanager
     def claimed(self, *, shard: int | None = None) -> Iterator[None]:
-        """Hold the folder for one run. Different shards may hold it side by side."""
+        """Lock the folder for one run. Different shards may hold the lock at the same time."""
         storage.make_folder(self.path)
         self._own_lock = f"{_LOCK}-{shard}" if shard else _LOCK
         busy = UsageError(f"another run is writing to {self.path}; let it finish first")
@@ -145,7 +145,7 @@ class Folder:
             yield
 
     def turn(self) -> AbstractContextManager[bool]:
-        """Keep the other shards waiting."""
+        """Hold the lock that lets only one shard publish at a time."""
         return locked(self.path / _TURN, wait=True)
 
     def admit(self, description: dict[str, Any], *, overwrite: bool, resumes: bool = False) -> bool:
@@ -193,7 +193,7 @@ class Folder:
         return self._parts / f"{part}.npz"
 
     def derived_files(self) -> list[Path]:
-        """What was made from the table, and is wrong once that changes."""
+        """The files that were made from the table, and are outdated once it changes."""
         report = [self.path / "report.html"]
         return [file for file in report if storage.is_own(file, REPORT_MARK)] + own_copies(
             self.path
@@ -203,7 +203,7 @@ class Folder:
         return self._own_files(self.path, _OF_SHARD)
 
     def remove_parts_except(self, kept: Collection[str]) -> None:
-        """Not while another shard runs, since it has parts that no table lists yet."""
+        """Remove unused parts, unless another shard is running whose parts no table lists yet."""
         if not self._has_company():
             for file in self._own_files(self._parts, parts.NAME):
                 if file.stem not in kept:
@@ -211,7 +211,7 @@ class Folder:
                         file.unlink()
 
     def check_spares(self, files: Iterable[str | Path]) -> None:
-        """Refuse a run that would replace what it reads, which `overwrite` does not ask for."""
+        """Refuse a run that would replace one of its own input files, even with `overwrite`."""
         names = (*_OUTPUTS, *_SIDE_MARKS, "run.json")
         outputs = {os.path.realpath(self.path / name) for name in names}
         for file in map(str, files):
@@ -251,4 +251,6 @@ class Folder:
 
 
 class NewerFormatError(UsageError):
-    """Not even `--overwrite` helps: this version cannot know which files belong to the folder."""
+    """The folder has a newer format, so not even `--overwrite` can tell which files belong to
+    it.
+    """

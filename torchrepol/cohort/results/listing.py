@@ -26,9 +26,11 @@ class Listed:
     key: str
     part: str
     fingerprint: str = ""
-    """Of the signal behind its values. A failed row has none, nor has a folder before version 3."""
+    """The fingerprint of the measured signal. Failed rows and folders before version 3 have
+    none.
+    """
     stamp: str = ""
-    """Of its files when they last held that signal; see `Item.stamp`."""
+    """The stamp of its files when they last held that signal; see `Item.stamp`."""
     stale: str = ""
     """In words, what a reader decided about another signal of this name."""
 

@@ -1,4 +1,4 @@
-"""Keeping the names that a result folder has given, by which corrections refer to records."""
+"""Keeping record names stable within a result folder, since corrections refer to them."""
 
 import os
 from collections import defaultdict
@@ -19,7 +19,7 @@ from torchrepol.io.opening import split_member
 def with_saved_names(
     entries: Sequence[Input], saved: SavedRecords | None, *, reserved: Container[str] = ()
 ) -> list[Input]:
-    """A record that the folder knows keeps its name, and a new one gives way to it.
+    """Give known records their saved names, and rename new records that would clash with them.
 
     A `reserved` name is kept even for a record that is not listed now, but may come back.
     """
@@ -28,7 +28,7 @@ def with_saved_names(
     rows = {row.input.name: row for row in saved.located()}
     names = _known(entries, rows, saved)
     taken = set(names.values())
-    # Those that need not give way are served first.
+    # Records whose names do not clash are named first.
     for at, entry in enumerate(entries):
         if at not in names and entry.name not in taken:
             taken.add(entry.name)
@@ -50,7 +50,7 @@ def with_saved_names(
 def _known(
     entries: Sequence[Input], rows: dict[str, Listed], saved: SavedRecords
 ) -> dict[int, str]:
-    """By place among the entries, the name of the row that each already has."""
+    """The saved name of each entry that the folder knows, by the entry's position."""
     real_folder = lru_cache(maxsize=1024)(os.path.realpath)
     known, free = {}, dict(rows)
     for at, entry in enumerate(entries):
@@ -93,7 +93,7 @@ def _source(entry: Input, real_folder: Callable[[str], str]) -> tuple[Any, ...]:
 
 
 def _free_name(entry: Input, taken: set[str]) -> str:
-    """With the folders above it in front, as where two inputs clash, or else with a number."""
+    """Make a name unique, by prefixing its parent folders or else by adding a number."""
     folders = split_member(entry.path)[0].parent.parts[1:]
     in_stack = entry.position is not None or split_member(entry.path)[1] is not None
     depth = entry.name.count("/") - in_stack

@@ -88,7 +88,7 @@ def write(folder: Path, outcomes: Mapping[str, Outcome]) -> str:
 
 
 def read_whole(path: Path) -> dict[str, SavedOutcome]:
-    """`read_outcomes`, but nothing if any of the part is damaged, its curves included."""
+    """Like `read_outcomes`, but empty if any of the part is damaged, including its curves."""
     with suppress(UsageError), _opened(path) as archive:
         if archive.zip.testzip() is None and all(
             name in archive.files for name in _curves(archive)

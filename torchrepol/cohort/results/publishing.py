@@ -81,7 +81,9 @@ def publish(
 
 
 def publish_shard(folder: Folder, new: Publication, *, tag: str, **notes: Any) -> pd.DataFrame:
-    """A shard's tables. Its list has its own settings, as the folder's table may have others."""
+    """Write a shard's tables. Its listing stores its settings, which the folder's may differ
+    from.
+    """
     with staging.together(folder.path, main=f"results{tag}.csv"):
         if not folder.has_table():
             folder.describe(new.description)
@@ -130,7 +132,7 @@ def _write_lines(file: IO[bytes], lines: Iterable[str]) -> None:
 
 
 class _InOrder:
-    """The rows' outcomes. They wait in a file, so each part is read once whatever their order."""
+    """The outcomes in row order, buffered in a file so that each part is read only once."""
 
     def __init__(self, folder: Folder, rows: Sequence[Listed], spool: IO[bytes]) -> None:
         self.stated: set[str] = set()
@@ -153,7 +155,7 @@ class _InOrder:
 
 
 def _tell_of_losses(table: Path, before: Sequence[Listed], rows: Sequence[Listed]) -> None:
-    """Of rows and corrections that the old table has, and the new one lacks."""
+    """Warn of rows and corrections that the old table has and the new one lacks."""
     decisions = {row.input.name: row.decision or row.stale for row in rows}
     if leaving := [row.input.name for row in before if row.input.name not in decisions]:
         log.warning(

@@ -13,7 +13,7 @@ from torchrepol.io.opening import split_member
 
 log = logging.getLogger("torchrepol")
 
-# A place is judged by a few of its recordings. One may have been replaced or removed, not all.
+# A candidate folder is tested on a few recordings, since any single one may have been replaced.
 _TRIED = 5
 
 Paths = Mapping[str, Path]
@@ -30,7 +30,7 @@ def exists(path: Path) -> bool:
 
 
 def moved_along(paths: Paths, before: Path, now: Path, matches: Matches) -> dict[str, Path]:
-    """The recordings that lie where they lay relative to the folder, which was at `before`."""
+    """The recordings that moved together with the result folder, which used to be at `before`."""
     found = {}
     for name, path in paths.items():
         with suppress(ValueError):  # Windows has no relative path to another drive.
@@ -65,7 +65,7 @@ def found_nearby(folder: Path, paths: Paths) -> dict[str, Path]:
 
 
 def _at(place: Path, paths: Paths) -> Iterator[dict[str, Path]]:
-    """The paths, with `place` standing for each of the folders that held them all."""
+    """The paths rebased on `place`, once for each of their common parent folders."""
     for root in _common_folders(paths.values()):
         yield {name: place / path.relative_to(root) for name, path in paths.items()}
 

@@ -56,7 +56,7 @@ class SavedRecords:
 
     @classmethod
     def if_any(cls, folder: Folder) -> Self | None:
-        """As far as a folder that is new or damaged tells of them."""
+        """The folder's saved records, as far as they can be read if it is new or damaged."""
         reading = {}
         with suppress(UsageError):
             reading = folder.description()["reading"]
@@ -65,7 +65,7 @@ class SavedRecords:
         return None
 
     def check_is_latest(self) -> None:
-        """Another run may have finished between reading the list and claiming the folder."""
+        """Raise if another run finished between reading the listing and locking the folder."""
         if file_stamp(self._folder / "records.json") != self._written:
             raise UsageError(
                 f"another run has just written to {self._folder}; start this one again"
@@ -81,7 +81,9 @@ class SavedRecords:
         return _by_id(self._where_now(self._all[name].input))
 
     def fingerprint_now(self, name: str) -> str:
-        """Of the signal that a record's file holds now; empty if that cannot be read."""
+        """The fingerprint of the signal that a record's file holds now; empty if it cannot be
+        read.
+        """
         row, entry = self._all[name], self.input_of(name)
         untouched = row.fingerprint and survey([entry])[0].stamp == row.stamp
         return row.fingerprint if untouched else self.fingerprint_of(entry)
@@ -92,7 +94,7 @@ class SavedRecords:
         return bool(saved) and self.fingerprint_now(name) not in ("", saved)
 
     def fingerprint_of(self, entry: Input) -> str:
-        """Of any input, read as this folder's were; empty if it cannot be read."""
+        """The fingerprint of any input, read with this folder's options; empty if unreadable."""
         with suppress(TorchrepolError, OSError):
             return fingerprint(entry.read(**self._reading))
         return ""
@@ -145,7 +147,7 @@ def stack_id(entry: Input) -> str:
 
 
 def _by_id(entry: Input) -> Input:
-    """A stack may have been saved again in another order."""
+    """Find a stack's record by its id, since the stack may have been saved in another order."""
     if entry.position is None or (stack := stack_in(entry.path)) is None:
         return entry
     names = (entry.name, _ADDED.sub("", entry.name))

@@ -61,7 +61,7 @@ class Shard:
                 positions=[item.position for item in items],
             )
             try:
-                # Counted first, or each of many shards would read the lists of all before it.
+                # Count the listings first, so that not every shard has to read all earlier ones.
                 done = len(list(folder.path.glob(f"records.shard-*-of-{self.count}.json")))
                 fellows = [
                     each
@@ -189,7 +189,7 @@ def _finished_shards(folder: Folder) -> list[_Finished]:
 
 
 def _latest(shards: list[_Finished]) -> list[_Finished]:
-    """Without those left from an earlier division into another number of shards."""
+    """Drop the shards left over from an earlier run with another number of shards."""
     newest = max(shards, key=lambda each: each.written_ns, default=None)
     return [each for each in shards if newest and each.shard.count == newest.shard.count]
 
@@ -213,7 +213,7 @@ def _check_whole(shards: Sequence[_Finished], description: dict[str, Any]) -> No
 
 
 def _check_recordings(shards: Sequence[_Finished]) -> None:
-    """The plan knows only sizes. A recording that this machine cannot read is taken on trust."""
+    """Refuse shards whose recordings have changed. Those that cannot be read here are trusted."""
     for each in shards:
         if changed := list(filter(each.records.has_changed, each.records.rows)):
             raise UsageError(
@@ -223,7 +223,7 @@ def _check_recordings(shards: Sequence[_Finished]) -> None:
 
 
 def _gathered(shards: Sequence[_Finished], target: Folder) -> list[Listed]:
-    """All rows in order, once their parts are in the target."""
+    """Copy the shards' parts to the target, and return all rows in order."""
     rows: dict[int, Listed] = {}
     for each in sorted(shards, key=lambda each: each.written_ns):
         keys_of = defaultdict(set)

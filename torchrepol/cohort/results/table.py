@@ -46,7 +46,7 @@ STATED_COLUMNS = (
 )
 """Each is in the table if some file states it."""
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
-# Where the manifest has a column of the same name, that keeps the name.
+# The prefix for a file's stated column when the manifest has a column of the same name.
 _OF_FILE = "file_"
 
 
@@ -210,7 +210,7 @@ def _with_final_dtype(cells: pd.Series, kind: str | None) -> pd.Series:
 
 
 def _check_one_decimal_mark(numbers: Sequence[str]) -> None:
-    """Beside a decimal point, the comma in `1,174` may mark thousands; and the other way round."""
+    """Refuse a table that mixes decimal marks, where `1,174` could mean 1.174 or 1174."""
     marked = [[cell for cell in numbers if mark in cell] for mark in ",."]
     if all(marked) and any(all(map(_THOUSANDS.fullmatch, cells)) for cells in marked):
         raise UsageError(

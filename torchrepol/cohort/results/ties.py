@@ -1,6 +1,6 @@
-"""`applied.json`: the signal on which each correction without a fingerprint was first applied.
+"""`applied.json`: the signal to which each correction without a fingerprint was first applied.
 
-It is apart from `corrections.csv`, which no run changes, and outlasts `--overwrite`.
+It is separate from `corrections.csv`, which no run changes, and survives `--overwrite`.
 """
 
 from collections import Counter
@@ -32,14 +32,14 @@ def read(folder: Path) -> Ties:
 
 
 def add(folder: Path, new: Ties) -> None:
-    """Those that the folder already has stay as they are."""
+    """Save new ties, leaving those that the folder already has unchanged."""
     if new and (joined := join([before := read(folder), new])) != before:
         content = {"about": storage.SIGNATURE, "signals": joined}
         storage.write_json(folder / FILE_NAME, content, indent=1)
 
 
 def join(several: Iterable[Ties]) -> Ties:
-    """Of two that differ, the first holds."""
+    """Merge sets of ties. Where two disagree, the first wins."""
     joined: dict[str, dict[str, str]] = {}
     for ties in several:
         for record, rows in ties.items():

@@ -1,8 +1,8 @@
-"""Cluster-robust errors that hold with few patients.
+"""Cluster-robust standard errors that are valid with few patients.
 
 This is the bias-reduced estimator CR2, with Satterthwaite's degrees of freedom (Bell and McCaffrey,
-Survey Methodology 2002). statsmodels has only the plain sandwich, which is far too small when one
-group has few patients.
+Survey Methodology 2002). statsmodels has only the plain sandwich estimator, which is far too small
+when one group has few patients.
 """
 
 import numpy as np

@@ -41,9 +41,9 @@ _LABELS = (
     *("column", "first", "second", "group", "reference", "abnormal", "level", "time"),
     *("timepoint", "step", "note"),
 )
-# What was asked for and is in no summary, so that it is printed however long it is.
+# Tables that the user asked for and that no summary repeats. They are printed at any length.
 _ASKED = ("flow", "within", "limits", "change_limits", "survival", "change", "paired", "agreement")
-# The first in `TITLES`, which a reader should not overlook.
+# These tables are printed before the summary, so that they are not overlooked.
 _BEFORE_SUMMARY = ("flow", "within")
 # Further tables are printed while they have no more rows than this together.
 _MOST_ROWS = 60

@@ -1,4 +1,4 @@
-"""95 % confidence intervals of plain samples. What a sample cannot support is NaN."""
+"""95 % confidence intervals for independent samples. They are NaN if a sample is too small."""
 
 import math
 import warnings
@@ -19,7 +19,7 @@ def bounded(name: str, value: float, limits: tuple[float, float]) -> Row:
 
 
 def mean_difference(sample: np.ndarray, reference: np.ndarray) -> Row:
-    """With Welch's interval."""
+    """The difference of two means, with Welch's confidence interval."""
     limits = NONE
     if min(len(sample), len(reference)) > 1 and (varies(sample) or varies(reference)):
         with warnings.catch_warnings(action="ignore"):
@@ -31,7 +31,7 @@ def mean_difference(sample: np.ndarray, reference: np.ndarray) -> Row:
 
 
 def shift(sample: np.ndarray, reference: np.ndarray) -> Row:
-    """Hodges and Lehmann's median of all differences, with Mann and Whitney's interval."""
+    """The Hodges-Lehmann shift, with the interval from the Mann-Whitney test."""
     n, m = len(sample), len(reference)
     if not n * m:
         return bounded("shift", math.nan, NONE)
@@ -45,7 +45,7 @@ def shift(sample: np.ndarray, reference: np.ndarray) -> Row:
 
 
 def _ranked_difference(x: np.ndarray, y: np.ndarray, rank: int) -> float:
-    """Of all `x - y`, by bisection: two groups of 50,000 have too many to list."""
+    """An order statistic of all `x - y`, found by bisection because there can be billions."""
     margin = 1e-9 * max(np.abs(x).max(), np.abs(y).max())
     low, high = x[0] - y[-1] - margin, x[-1] - y[0] + margin
     for _ in range(50):
@@ -57,7 +57,7 @@ def _ranked_difference(x: np.ndarray, y: np.ndarray, rank: int) -> float:
 
 
 def roc_area(sample: np.ndarray, reference: np.ndarray) -> Row:
-    """DeLong's variance, on the logit scale, which keeps the limits between 0 and 1."""
+    """The ROC area's interval, from DeLong's variance on the logit scale to stay within 0 and 1."""
     n, m = len(sample), len(reference)
     low, high = NONE
     if min(n, m) > 1:

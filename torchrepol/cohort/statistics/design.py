@@ -16,11 +16,11 @@ from torchrepol.cohort.statistics.confidence import bounded
 from torchrepol.cohort.statistics.inference import Row, varies
 from torchrepol.errors import UsageError
 
-# A cluster-robust error rests on the spread between patients, which fewer cannot show.
+# A cluster-robust error is estimated from the variation between patients, so it needs this many.
 FEWEST_PATIENTS = 5
 # The usual rule of thumb for logistic and Cox regression.
 _EVENTS_PER_TERM = 10
-# A log ratio with a larger error is on its way to infinity: the term separates the outcomes.
+# A log ratio with a larger standard error is diverging: the term separates the outcomes.
 _LARGEST_ERROR = 10.0
 _CODE_NAME = re.compile(r"site|cent(er|re)|hospital|clinic\b|code|(\b|_)id$")
 
@@ -43,7 +43,7 @@ class ModelDesign:
     """A number for each patient; without a column of them, for each record."""
     complete: np.ndarray
     has_patient_terms: bool
-    """Whether the patients are a covariate. Only a linear model is sound then."""
+    """Whether the patient is a covariate. Only a linear model is valid then."""
 
     @classmethod
     def of(
@@ -89,7 +89,9 @@ class ModelDesign:
         return adjusted + (f", errors clustered by {self.patient}" if self.patient else "")
 
     def covariates_of(self, rows: np.ndarray) -> np.ndarray:
-        """Those that say something in these rows, scaled to an SD of 1 for the solvers' sake."""
+        """The covariates that are informative in these rows, scaled to an SD of 1 for the
+        solvers.
+        """
         kept = self.covariates[rows][:, independent(self.covariates[rows])]
         return (kept - kept.mean(0)) / kept.std(0) if kept.size else kept
 
@@ -98,7 +100,7 @@ class ModelDesign:
         return {"records": int(rows.sum())} | patients
 
     def fewest_patients(self, *sides: np.ndarray) -> float:
-        """In the smallest of these groups. Without a column of patients, there is no limit."""
+        """The patients in the smallest of these groups; unlimited without a patient column."""
         counts = (len(np.unique(self.patients[rows])) for rows in sides)
         return min(counts) if self.patient else math.inf
 
@@ -107,7 +109,7 @@ class ModelDesign:
 
 
 def independent(terms: np.ndarray) -> list[int]:
-    """The columns that are more than a constant and a combination of those before them."""
+    """The columns that are linearly independent of a constant and of the columns before them."""
     kept: list[int] = []
     basis = np.empty(terms.shape[::-1])
     for at, column in enumerate(terms.T):
@@ -123,14 +125,14 @@ def independent(terms: np.ndarray) -> list[int]:
 
 
 def adds_to(terms: np.ndarray, column: np.ndarray) -> bool:
-    """Whether a column is more than a constant and a combination of the terms."""
+    """Whether a column is linearly independent of a constant and the terms."""
     return terms.shape[1] in independent(np.column_stack([terms, column]))
 
 
 def estimate(
     name: str, value: float = math.nan, error: float = math.nan, df: float = math.inf
 ) -> Row:
-    """A coefficient with its interval and p, by Student's t; by default, by the normal law."""
+    """A coefficient with its interval and p, from Student's t or by default the normal."""
     reach = stats.t.ppf(0.975, df) * error
     p = 2 * stats.t.sf(abs(value) / error, df) if error > 0 else math.nan
     return bounded(name, value, (value - reach, value + reach)) | {f"{name}_p": p}

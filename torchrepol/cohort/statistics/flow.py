@@ -20,7 +20,7 @@ class Exclusion:
     condition: str
     count: int
     n_unknown: int
-    """Those among them that lack a value to judge by."""
+    """How many of them were excluded because the value was missing."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -127,7 +127,7 @@ def _times(column: pd.Series) -> np.ndarray:
 
 
 def _happened(labels: pd.Series, level: str, notes: list[str]) -> np.ndarray:
-    """`Dead` is the event `dead`, and `1.0` the event `1`."""
+    """Whether each record had the event. `Dead` matches `dead`, and `1.0` matches `1`."""
     keys, levels = selection.codes(labels).map(str.casefold), cells.in_order(labels)
     if not level:
         if not set(keys) <= {"", *_HAPPENED, *_CENSORED}:

@@ -149,7 +149,7 @@ def compare_groups(
 
 
 def _correct(rows: dict[str, list[Row]], design: ModelDesign, correction: str) -> list[str]:
-    """Correct each kind of test across the columns. The note is on the kind that leads."""
+    """Correct each kind of test for multiple columns, and return a note on the main kind."""
     reference = rows["groups"][0]["group"] if rows["groups"] else None
     tests = [dict(pair) for pair in rows["pairs"] if pair["reference"] == reference]
     plain = summary.correct(tests, "mann_whitney", correction)
@@ -194,7 +194,7 @@ def _continuous(values: pd.Series, groups: Groups, percentile: float) -> dict[st
 
 
 def _thresholds(samples: dict[str, np.ndarray], percentile: float) -> list[Row]:
-    """Both sides, because choosing the better one from the data would flatter the index."""
+    """Thresholds in both directions, since picking the better one from the data would bias it."""
     (reference, normal), *others = samples.items()
     rows = []
     for name, sample in others:

@@ -1,4 +1,4 @@
-"""Descriptions and two-sided tests of plain samples. What a sample cannot support is NaN."""
+"""Descriptive statistics and two-sided tests. They are NaN if a sample is too small."""
 
 import math
 import warnings
@@ -66,7 +66,7 @@ def many_samples(samples: Sequence[np.ndarray]) -> Row:
 
 
 def differences(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """Second less first, without the rounding error that would break ties: 4.8 - 4.6 is 0.2."""
+    """Second minus first, without the rounding error that would break ties: 4.8 - 4.6 is 0.2."""
     scale = np.maximum(np.abs(first), np.abs(second))
     # One grid for all, set by a typical value, so that a wild one cannot coarsen it.
     digits = 11 - math.floor(math.log10(np.median(scale[scale > 0]))) if scale.any() else 0

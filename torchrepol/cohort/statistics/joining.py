@@ -106,13 +106,13 @@ def _key_column(other: pd.DataFrame, name: str, path: Path) -> str:
 
 
 def _keys(columns: pd.DataFrame) -> pd.Series:
-    """Of the rows that have all of their key."""
+    """The key of each row that has all of its key columns filled."""
     keys = list(zip(*(cells.levels(column) for _, column in columns.items()), strict=True))
     return pd.Series(keys, columns.index, dtype=object)[[all(key) for key in keys]]
 
 
 def _lines(own: pd.Series, listed: pd.Series) -> dict[Key, int]:
-    """A spreadsheet makes 7 of 007. They match, unless either table has two such spellings."""
+    """Match keys to lines. 007 matches 7, as after a spreadsheet, unless that is ambiguous."""
     exact = dict(zip(listed, listed.index, strict=True))
     ours, theirs = (_by_number(set(keys)) for keys in (own, listed))
     found = {key: exact[key] for key in dict.fromkeys(own) if key in exact}

@@ -45,7 +45,7 @@ def round_times(last: float) -> np.ndarray:
 
 
 def log_rank_p(follow_up: FollowUp, group: np.ndarray) -> float:
-    """Within strata, if there are any."""
+    """The p-value of the log-rank test, stratified if there are strata."""
     from statsmodels.duration.survfunc import survdiff
 
     if len(np.unique(group)) < 2 or not follow_up.event.any():

@@ -12,7 +12,7 @@ _BY_THE_THESIS = ("v_index_m1_ms", "v_index_m2_ms", "v_index_m3_ms")
 
 
 def mixed_origins(*tables: pd.DataFrame) -> list[str]:
-    """Where the measured rows of these tables differ in their steps or their release."""
+    """Warn if the rows were measured with different configurations or releases."""
     rows = pd.concat(with_plain_names(table).filter(["status", *_ORIGINS]) for table in tables)
     if "status" in rows:
         rows = rows[(cells.texts(rows["status"]) != "failed").to_numpy()]
@@ -30,7 +30,7 @@ def mixed_origins(*tables: pd.DataFrame) -> list[str]:
 
 
 def mixed_rhythms(table: pd.DataFrame, columns: Collection[str]) -> list[str]:
-    """Where the thesis's V-index is compared over records with and without f-wave removal."""
+    """Warn if the thesis's V-index is compared over records with and without f-wave removal."""
     methods = [name for name in _BY_THE_THESIS if name in columns]
     if not methods or "rhythm" not in table:
         return []

@@ -16,7 +16,7 @@ from torchrepol.cohort.statistics.inference import Row, sd, varies
 def adjusted_differences(
     values: np.ndarray, groups: Mapping[str, pd.Series], design: ModelDesign
 ) -> list[Row]:
-    """Each group's mean less the first's, from one linear model of all the groups."""
+    """Each group's mean minus the first's, from one linear model of all the groups."""
     known = design.complete & np.isfinite(values)
     members = {name: rows.to_numpy() & known for name, rows in groups.items()}
     (reference, base), *others = members.items()
@@ -66,7 +66,7 @@ def _linear(
 def odds_ratios(
     values: np.ndarray, groups: Mapping[str, pd.Series], design: ModelDesign
 ) -> list[Row]:
-    """How the odds of being in each group, not in the first, grow with one SD of the values."""
+    """The odds ratio per SD of the values, for being in each group instead of the first."""
     known = design.complete & np.isfinite(values)
     (reference, base), *others = ((name, rows.to_numpy() & known) for name, rows in groups.items())
     return [
@@ -93,8 +93,8 @@ def _logistic(values: np.ndarray, member: np.ndarray, base: np.ndarray, design: 
     if not shared.adds_to(covariates, x):
         return refused(shared.CONFOUNDED)
     terms = np.column_stack([(x - x.mean()) / sd(x), covariates, np.ones(len(x))])
-    # A rare level that lies all in one group has no finite coefficient, and statsmodels warns.
-    # The index's own is sound as long as its variance is.
+    # A rare level that occurs in only one group has no finite coefficient, and statsmodels warns.
+    # The index's coefficient is still valid if its variance is finite.
     with warnings.catch_warnings(action="ignore"):
         try:
             model = Logit(member[rows].astype(float), terms)

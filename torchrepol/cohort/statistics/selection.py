@@ -13,7 +13,7 @@ from torchrepol.cohort.results.table import RUN_COLUMNS
 from torchrepol.errors import UsageError
 
 _BOOKKEEPING = ("path", "fs", "start_time", "id")
-# So few columns need no shorter list.
+# With this few columns, the summary shows them all.
 _FEW = 8
 _PATIENT = re.compile(
     r"(patient|pat|pt|subject|subj|participant|person)[\W_]*(id|no|nr|num|number|code|key)?\.?"
@@ -25,7 +25,7 @@ _BAND = re.compile(r"[\d.,]+ ?(\+|([-–]|to) ?[\d.,]+|(or|and) \w+)( ?[^\d-]+)?
 
 @cache
 def _kinds() -> dict[str, str]:
-    """Of the columns whose name alone shows that they are results, and not the user's."""
+    """The kind of each column whose name identifies it as a result, not as a user's column."""
     every = (*RUN_COLUMNS, *known_columns().values())
     return {result_name(column.name, [column.name]): column.kind for column in every}
 
@@ -65,7 +65,7 @@ def codes(column: pd.Series) -> pd.Series:
 def chosen_columns(
     table: pd.DataFrame, names: Sequence[str] | None, taken: Collection[str], notes: list[str]
 ) -> list[str]:
-    """Those named; else the indices and the manifest's columns that have no other part to play."""
+    """The named columns; by default the indices, and manifest columns that have no other role."""
     chosen = _default_columns(table, taken, notes) if names is None else names
     if not chosen:
         raise UsageError("nothing to compare: the table has no index, numeric or binary column")
@@ -102,7 +102,7 @@ def leading(columns: Sequence[str]) -> list[str]:
 
 
 def some(columns: Sequence[str]) -> str:
-    """Those of the short list by name, and a count of the others."""
+    """Name the main columns, and count the others."""
     named = leading(columns)
     more = f" and {len(columns) - len(named)} more" if len(columns) > len(named) else ""
     return ", ".join(named) + more

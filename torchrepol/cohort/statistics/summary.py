@@ -16,7 +16,7 @@ _MOST_ACROSS = 4
 
 
 def correct(rows: list[Row], test: str, correction: str) -> list[str]:
-    """Add a p-value to each row that is corrected over them all, and return a note on that."""
+    """Add to each row a p-value corrected for multiple testing, and return a note saying so."""
     p_values = inference.corrected([row[f"{test}_p"] for row in rows], correction)
     for row, p in zip(rows, p_values, strict=True):
         row[f"{test}_corrected_p"] = p
@@ -174,7 +174,7 @@ def _scale(own: Rows) -> float:
 
 
 def scale_of(sizes: Iterable[float], spreads: Iterable[float]) -> float:
-    """The size of a value whose third digit is worth showing: one for a whole row of a table."""
+    """A typical magnitude that sets the number of decimals for a whole row of a table."""
     size, spread = (max((x for x in each if x > 0), default=0.0) for each in (sizes, spreads))
     return min(size, 100 * spread or size)
 
@@ -184,7 +184,7 @@ def _of(row: Row) -> str:
 
 
 def interval_text(row: Row, name: str, scale: float) -> str:
-    """A digit more where the interval is narrow beside the values."""
+    """Format an interval, with one more digit if it is narrow relative to the values."""
     width = row[f"{name}_hi"] - row[f"{name}_lo"]
     scale = scale if scale > 0 else abs(row[name])
     scale = min(scale, 10 * width) if width > 0 else scale

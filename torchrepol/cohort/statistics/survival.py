@@ -219,18 +219,21 @@ def _cox(
 
 
 def _within_strata(x: np.ndarray, follow_up: FollowUp) -> np.ndarray:
-    """Less each stratum's first row. The model is the same, and what the strata fix is zero."""
+    """Subtract each stratum's first row. The model is unchanged, and per-stratum constants
+    vanish.
+    """
     return x - pd.DataFrame(x).groupby(follow_up.stratum).transform("first").to_numpy()
 
 
 def _fit(follow_up: FollowUp, x: np.ndarray) -> Any:
     from statsmodels.duration.hazard_regression import PHReg, PHRegResults
 
-    # statsmodels counts a record as at risk at its entry, when its patient's last one still is.
+    # statsmodels counts a record as at risk at its entry time, when the patient's previous record
+    # still is. Move the entry just past it.
     entry = np.nextafter(follow_up.entry, math.inf).clip(min=0)
     status = follow_up.event.astype(int)
     model = PHReg(follow_up.time, x, status=status, entry=entry, strata=follow_up.stratum)
-    # statsmodels takes plain Newton steps, which overshoot a strong effect and never come back.
+    # statsmodels takes undamped Newton steps, which diverge for a strong effect.
     found = optimize.minimize(
         lambda params: -model.loglike(params),
         np.zeros(x.shape[1]),
@@ -255,7 +258,7 @@ def _proportional_hazards_p(fit: Any, covariance: np.ndarray) -> np.ndarray:
 
 
 def concordance(follow_up: FollowUp, risk: np.ndarray) -> float:
-    """Harrell's C: of the pairs whose order is known, the share in which the riskier fell first."""
+    """Harrell's C: the share of comparable pairs in which the higher risk had the earlier event."""
     (entry, time), event = follow_up.on_one_axis(), follow_up.event
     # At equal times the event comes first, and the censored record has outlived it.
     end = time + 0.5 * ~event

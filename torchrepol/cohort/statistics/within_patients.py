@@ -1,4 +1,4 @@
-"""Each patient against themselves, as in a crossover study, and the usual limits of QTc."""
+"""Within-patient comparisons, as in a crossover study, and counts above the usual QTc limits."""
 
 import math
 import re
@@ -45,7 +45,7 @@ def time_points(
         labels = selection.labels_of(groups).to_numpy()
         for name in (str(each) for each in table if _TIME_POINT.fullmatch(str(each).casefold())):
             times = _times(table[name])
-            # Planned times recur in every group, and those that a clock gave do not.
+            # Scheduled time points recur in every group, whereas clock times do not.
             recur = [len(set(labels[rows]) - {""}) > 1 for rows in times.values()]
             if 1 < len(times) <= _MOST_TIMES and 2 * sum(recur) > len(times):
                 notes.append(f"{name} is taken for the time point; see --timepoint.")
@@ -73,7 +73,7 @@ def tables(
 def _differences(
     values: np.ndarray, groups: Groups, design: ModelDesign, times: Times
 ) -> list[Row]:
-    """Each group less the first, at each time point; no row unless some patient is in both.
+    """Each group minus the first, at each time point; no row unless some patient is in both.
 
     Replicates are averaged. Least squares with a fixed effect for each patient, fitted to two
     groups at a time, is then a regression of the patients' differences on those of the covariates.

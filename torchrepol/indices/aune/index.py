@@ -1,4 +1,4 @@
-"""The T-wave spectrum as columns."""
+"""The `aune` family: the columns of the T-wave spectrum."""
 
 import math
 
@@ -66,7 +66,7 @@ class Aune(AuneSettings, Index):
     )
 
     def measure(self, ecg: Ecg) -> Measurement:
-        """The window and the T windows are choices; the gradient reaches the signal within them.
+        """Measure the spectrum. The gradient reaches the signal, but not the choice of windows.
 
         The curve `energy_pct` runs from 0 to `CURVE_HZ` in steps of `STEP_HZ`.
         """
@@ -107,7 +107,9 @@ class Aune(AuneSettings, Index):
         return Measurement(values, {"aune_reason": reasons}, texts, {"energy_pct": curve})
 
     def signals(self, ecg: Ecg) -> Signals:
-        """The steps before the spectrum, for plots. They mean nothing where there is a reason."""
+        """The intermediate signals, for plots. They are meaningless for a record without a
+        value.
+        """
         ecg = ecg if self.screen else unscreened(ecg)
         window = stable_window(ecg, self)
         matrix = vector_transform(ecg, self.leads, rebuild=self.rebuild_lead).matrix
@@ -122,7 +124,7 @@ class Aune(AuneSettings, Index):
         """The T-wave signal `(record, time)`, and which of the window's beats it holds."""
         on_s, end_s = t_windows(ecg, window, magnitude, fs=fs, steps=self)
         length_s = window.length_s[:, None]
-        # A T wave that the window cuts ends in a step, which is all high frequencies.
+        # A T wave that is cut off by the window ends in a step, which adds high frequencies.
         kept = (on_s >= 0) & ((on_s if self.cut_t_waves else end_s) <= length_s)
         return t_wave_signal(magnitude, on_s, end_s.minimum(length_s), fs=fs, mask=kept), kept
 

@@ -14,7 +14,7 @@ class AuneSettings(Settings):
 
     leads: VectorLeads = "auto"
     """The source of X, Y and Z. `frank` uses the recorded Frank leads, `kors` derives them from the
-    12 leads, and `auto` uses the recorded ones if there are any.
+    12 leads, and `auto` prefers the recorded ones.
     """
     rebuild_lead: bool = True
     """Whether one unusable lead among I, II and V1 to V6 is estimated from the other seven."""

@@ -17,7 +17,7 @@ from torchrepol.ops.masked import length_mask, masked_median
 from torchrepol.ops.safe import safe_sqrt
 from torchrepol.ops.windows import cut, interpolate
 
-# To 1 kHz: the T windows have sharp edges, whose energy reaches far beyond the working rate.
+# Upsample to 1 kHz: the T windows' sharp edges have energy far above the working rate's band.
 _UPSAMPLING = 5
 _RUN = 8
 _MARGIN_S = 1.0
@@ -39,14 +39,14 @@ class Signals:
 
 @dataclass(frozen=True, eq=False)
 class Vector:
-    """X, Y and Z about the window, as they were read."""
+    """X, Y and Z around the window, before interpolation."""
 
     xyz: Tensor
     """`(record, 3, time)`."""
     offset: Tensor | None
     """`(record, 1)`: the fractional sample at which the window starts, if it is interpolated."""
     fs: float
-    """Of the window."""
+    """The sampling rate of the window."""
 
     def magnitude(self) -> Tensor:
         return self.in_window(safe_sqrt(self.xyz.square().sum(1, keepdim=True)))[:, 0]
@@ -76,7 +76,7 @@ def read_vector(trace: Trace, matrix: Tensor, window: Window, steps: AuneSetting
 
 def has_gap(trace: Trace, matrix: Tensor, window: Window) -> Tensor:
     """`(record,)`: whether a lead behind X, Y and Z is damaged in the window."""
-    # Damage comes in runs of cells, so two probes for each cell find it all.
+    # Damage is marked in whole cells, so testing two samples per cell finds all of it.
     step, first = trace.samples(CELL_S / 2), (window.start_s * trace.fs).long()[:, None]
     valid = cut(trace.valid, first, size=trace.samples(WINDOW_S) // step, step=step)[:, 0]
     inside = length_mask((window.length_s[:, None] * trace.fs - 1) / step, valid.shape[-1])

@@ -16,9 +16,9 @@ from torchrepol.ops.constants import counting
 from torchrepol.ops.sequences import any_between, shifted, take
 
 _LEAD_IN_S = 0.2
-# A beat this near the record's start or end is cut, so that its shape says nothing.
+# A beat this near the record's start or end is incomplete, so its shape cannot be judged.
 _QRS_CUT_S, _BEAT_CUT_S = (0.15, 0.3), (0.5, 1.0)
-# What 240 bpm puts into a window.
+# The number of beats in a window at 240 bpm.
 _MOST_BEATS = 42
 _ROUNDING_S = 1e-6
 
@@ -49,7 +49,7 @@ def stable_window(ecg: Ecg, steps: AuneSettings) -> Window:
     first, stop = (torch.searchsorted(r_s, edge_s) for edge_s in (start_s, stop_s))
 
     def totals(*per_beat: Tensor, since: Tensor) -> tuple[Tensor, ...]:
-        """Of each `(record, beat)`, the sum over every window."""
+        """Sum a `(record, beat)` quantity over every candidate window."""
         running = functional.pad(torch.stack(per_beat).cumsum(-1), (1, 0))
         early, late = (running.gather(-1, at.expand(len(running), -1, -1)) for at in (since, stop))
         return (late - early).unbind()
@@ -67,12 +67,12 @@ def stable_window(ecg: Ecg, steps: AuneSettings) -> Window:
     )
     mean_s = sum_s / count
     variance = (squares - sum_s * mean_s) / (count - 1)
-    # What lies between the window's edges and its outer beats must be no pause either.
+    # There must also be no pause between the window's edges and its outer beats.
     clean = (breaks + faults == 0) & ((count + 2.5) * mean_s > length_s) & (count > 2)
     clean &= length_s >= steps.shortest_s - _ROUNDING_S
     stable = clean & (variance < (steps.max_rr_variation * mean_s).square())
 
-    # Best are undamaged windows, then those of usable beats alone, then those off the edge.
+    # Prefer undamaged windows, then those with only usable beats, then those away from the edge.
     damaged = (~sound & beats.good_leads[..., None]).any(1)
     spared = ~any_between(damaged, (start_s / probe_s).ceil().long(), (stop_s / probe_s).long() - 1)
     rank = stable * (1 + 4 * spared + 2 * (unusable == 0) + (start_s >= steps.skip_s))

@@ -23,7 +23,7 @@ _REACH_S = 0.12
 _SHORTEST_MEMORY_S, _MEMORY_RATIO, _MEMORIES = 3.0, 2**0.5, 14
 _USUAL_MEMORY = 8
 _OUTLIER_SDS, _OUTLIER_MS = 4.0, 10.0
-# Errors of neighbouring beats are alike, so standard errors come from this many blocks of beats.
+# Errors of neighbouring beats are correlated, so standard errors come from this many blocks.
 _BLOCKS = 20
 # The largest standard errors: of the slope, or as a share of it; and of the lag's logarithm.
 _SLOPE_ERROR, _SLOPE_ERROR_SHARE, _LAG_ERROR = 0.02, 0.25, 0.35
@@ -68,7 +68,7 @@ def measure_adaptation(
 
     with torch.no_grad():
         low_ms, high_ms = (masked_quantile(usual_ms, kept, q=q) for q in (0.05, 0.95))
-        # Only the slow changes of RR that its quick ones do not explain tell of the whole slope.
+        # Only the slow changes of RR that the fast ones do not explain determine the total slope.
         quick, slow_ms = (
             masked_centred(rr_ms - memory_ms, kept)[..., None],
             masked_centred(memory_ms, kept),
@@ -107,9 +107,9 @@ def measure_adaptation(
 
 
 def _remembered_rr_s(r_s: Tensor, rr_s: Tensor, numbers: Tensor) -> Tensor:
-    """`(record, memory, chosen beat)`: exponential means over time of all known RR intervals.
+    """`(record, memory, chosen beat)`: exponential moving averages of all known RR intervals.
 
-    Their weights grow beyond any float within a day, so they are summed as logarithms.
+    Their weights would overflow within a day, so they are summed as logarithms.
     """
     memory_s = _SHORTEST_MEMORY_S * _MEMORY_RATIO ** torch.arange(_MEMORIES, device=r_s.device)
     log_rr, middle_s = rr_s.log().nan_to_num(-1e3), (r_s - rr_s.nan_to_num(0.0) / 2).nan_to_num(0.0)
@@ -136,7 +136,9 @@ def _means(rr_ms: Tensor, memory_ms: Tensor, mask: Tensor) -> Tensor:
 
 
 def _standard_error(regressor: Tensor, residual: Tensor, mask: Tensor) -> Tensor:
-    """Of the coefficient of a centred `(record, beat)` regressor, with blocks as the units."""
+    """The block-robust standard error of the coefficient of a centred `(record, beat)`
+    regressor.
+    """
     block = (mask.cumsum(-1) - 1) * _BLOCKS // mask.sum(-1, keepdim=True).clamp(min=1)
     members = block[:, None] == torch.arange(_BLOCKS, device=mask.device)[:, None]
     scores = (members * (regressor * residual)[:, None]).sum(-1)

@@ -1,4 +1,4 @@
-"""The family `dynamics`."""
+"""The `dynamics` family: QT variability and QT/RR adaptation."""
 
 import math
 
@@ -86,7 +86,7 @@ class Dynamics(Index):
     trended = ("qtv_sd_ms", "qtvi")
 
     def measure(self, ecg: Ecg) -> Measurement:
-        """Which beats fit is a choice; the gradient reaches their T waves and the median beat."""
+        """The gradient reaches the T waves and the median beat, but not the selection of beats."""
         waves = find_waves(ecg)
         template = Template.of(ecg, waves)
         whole = measure_variability(ecg, waves, template, min_beats=self.min_beats)

@@ -1,4 +1,4 @@
-"""Each beat's own QT, by shifting the median beat's T wave until it fits."""
+"""Beat-to-beat QT, by template matching with the median beat's T wave."""
 
 import math
 from dataclasses import dataclass
@@ -20,7 +20,8 @@ from torchrepol.ops.windows import cut
 _LONGEST_S = 0.42
 # The template runs this far past the T end, and fades in and out over the same time.
 _EDGE_S = 0.04
-# Half-periods of the cosines over the template that sample the noise: just finer than a T wave.
+# The noise is estimated from cosines with these numbers of half-periods over the template, which
+# are just above the T wave's own frequencies.
 _PROBES = (5, 6, 7, 8)
 # A beat fits if its T wave has this much of the template's height, and its noise is at most this
 # many times the usual.
@@ -32,9 +33,9 @@ class Delays:
     """How much later than the template's each beat's T wave comes, `(record, beat)` in ms."""
 
     middle_ms: Tensor
-    """Of the wave as a whole, which noise disturbs least."""
+    """The delay of the whole wave, which is least sensitive to noise."""
     end_ms: Tensor
-    """Of its end: the wave may also be wider or narrower."""
+    """The delay of the T end, which also reflects a change of width."""
     noise_ms2: Tensor
     """An estimate of the variance that noise gives `middle_ms`."""
     fits: Tensor
@@ -52,8 +53,10 @@ class Template:
     room_s: Tensor
     """`(record,)`, from the QRS end to the start."""
     readers: Tensor
-    """`(record, reading, time)`: weights that read a T wave's gain, its delay, what its stretch
-    adds to that at the end, and the probes of noise. Delays are samples, times the gain."""
+    """`(record, reading, time)`: linear filters that estimate a T wave's gain, its delay, the
+    further delay of its end from stretching, and the noise components. Delays are in samples,
+    multiplied by the gain.
+    """
 
     @classmethod
     def of(cls, ecg: Ecg, waves: MedianWaves) -> Self:
@@ -76,7 +79,7 @@ class Template:
         return cls(lead, fs, start_s - BEFORE_S, start_s - waves.qrs_end_s.detach(), readers)
 
     def delays(self, r_s: Tensor, mask: Tensor, *, reach_s: float) -> Delays:
-        """Of the beats `(record, beat)`, within `reach_s`. The nearest whole sample is a choice."""
+        """The delays of `(record, beat)`, up to `reach_s`. Their whole samples have no gradient."""
         reach, size = round(reach_s * self.fs), self.readers.shape[-1]
         start = (r_s.nan_to_num(0.0) + self.start_s[:, None]) * self.fs
         first = start.round().long()
@@ -89,7 +92,7 @@ class Template:
         best = read[:, :, 0].masked_fill(in_qrs, -math.inf).argmax(-1, keepdim=True)
         place = best.clamp(1, 2 * reach - 1)
         here = read.gather(-1, place[:, :, None].expand(-1, -1, read.shape[2], 1))[..., 0]
-        # The reading falls through zero at the true delay; its measured fall is the scale.
+        # The estimate crosses zero at the true delay, and its measured slope there sets the scale.
         fall = (read[:, :, 1].gather(-1, place - 1) - read[:, :, 1].gather(-1, place + 1)) / 2
         scaled = safe_divide(here[..., 1:], fall) * (1000 / self.fs)
         middle_ms = (place[..., 0] - reach + first - start) * (1000 / self.fs) + scaled[..., 0]
@@ -107,13 +110,13 @@ class Template:
 def _readers(
     shape: Tensor, slope: Tensor, weight: Tensor, phase: Tensor, past_end: Tensor
 ) -> Tensor:
-    """Weighted least squares, one term after another, each freed of those before it.
+    """The estimating filters, by weighted least squares with each term orthogonalized in turn.
 
-    So a baseline's level and slope, and the wave's gain, do not read as delay.
+    A baseline's level and slope, and the wave's gain, are thus not mistaken for a delay.
     """
 
     def reader(term: Tensor, *earlier: Tensor) -> Tensor:
-        """`(record, n, time)` weights that read 1 from each `term`, and 0 from `earlier`."""
+        """`(record, n, time)` filters that respond with 1 to each `term`, and 0 to `earlier`."""
         design = torch.stack(earlier, 1)
         weighted = design * weight[:, None]
         own = term - solve_gram(weighted @ design.mT, weighted @ term.mT).mT @ design
@@ -122,7 +125,7 @@ def _readers(
     baseline, stretch = (torch.ones_like(phase), phase), -slope * past_end
     gain = reader(shape[:, None], *baseline)
     delay = reader(-slope[:, None], *baseline, shape)
-    # A stretch about the end leaves the end in place, so what `delay` reads of it is taken back.
+    # A stretch about the T end does not move it, so its effect on `delay` is subtracted.
     widening = reader(stretch[:, None], *baseline, shape, slope)
     at_end = -(delay * stretch[:, None]).sum(-1, True) * widening
     cosines = (math.pi * phase.new_tensor(_PROBES)[:, None] * phase[:, None]).cos()

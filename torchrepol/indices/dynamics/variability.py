@@ -21,7 +21,7 @@ _OUTLIER_SDS, _OUTLIER_MS = 5.0, 10.0
 _SD_PER_MAD = 1.4826
 # The T end moves at least as much as the wave's middle, and at most this many times as much.
 _MOST_LEVERAGE = 2.0
-# More noise than this may be taken off only from a still larger variability.
+# Noise above this level is subtracted only if the variability is larger still.
 _MOST_NOISE_MS = 2.0
 # Below these, QTVI would be the logarithm of measurement error.
 _LEAST_QT_SD_MS, _LEAST_HR_SD_BPM = 0.3, 0.2
@@ -38,7 +38,8 @@ def measure_variability(
     kept = inliers(delays.middle_ms.detach(), delays.fits, sds=_OUTLIER_SDS, least=_OUTLIER_MS)
 
     middle, end = (detrended(x, r_s, kept) for x in (delays.middle_ms, delays.end_ms))
-    # A single beat's end is too noisy to use, but over all beats it shows how far the end follows.
+    # One beat's T end is too noisy to use. A regression over all beats gives how far the end moves
+    # for each ms that the whole wave does.
     leverage = safe_divide((middle * end).sum(-1), middle.square().sum(-1)).clamp(1, _MOST_LEVERAGE)
     noise_ms = leverage * safe_sqrt(masked_mean(delays.noise_ms2, kept))
     qt_ms = 1000 * (waves.t_end_s - waves.qrs_on_s)[:, None] + leverage[:, None] * delays.middle_ms

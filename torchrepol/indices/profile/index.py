@@ -17,7 +17,7 @@ from torchrepol.indices.time_blocks import FEWEST, SHORTEST_MINUTES, TimeBlocks
 from torchrepol.indices.unscreened import without_ectopy
 from torchrepol.ops.sequences import shifted
 
-# The paper's lead, and then those that point most nearly its way.
+# The paper's lead X, followed by the leads whose directions are closest to it.
 _LIKE_X = ("X", "V5", "V6", "I", "V4", "II")
 # A bin with this share of the beats would fill up in a longer record.
 _FAIR_SHARE = 0.01
@@ -173,7 +173,9 @@ class Profile(ProfileSettings, Index):
         return " to ".join(f"{hour:02}:{minute:02}" for hour, minute in minutes)
 
     def _lead(self, ecg: Ecg) -> tuple[Tensor, list[str]]:
-        """Each record's lead, as `(record, lead)` weights and by name. Zeros say it has none."""
+        """Each record's lead, as `(record, lead)` weights and by name. All zeros mean it has
+        none.
+        """
         stored, signal = ecg.trace.leads, ecg.trace.signal
         names = tuple(dict.fromkeys([*(name for name in _LIKE_X if name in stored), *stored]))
         if self.lead != "auto":

@@ -82,7 +82,7 @@ class BinBeats:
     """The window's first sample."""
     offset: Tensor
     drift: Tensor
-    """With `offset`, the baseline at that sample and its change per sample."""
+    """The baseline's change per sample. `offset` is its level at the window's first sample."""
     mask: Tensor
 
     @classmethod

@@ -39,9 +39,9 @@ class Line:
     slope: Tensor
     low: Tensor
     high: Tensor
-    """With `low`, the 95 % confidence interval of the slope."""
+    """The upper limit of the slope's 95 % confidence interval; `low` is the lower one."""
     p: Tensor
-    """Two-sided, against a slope of 0."""
+    """The two-sided p-value against a slope of 0."""
     r2: Tensor
     fitted: Tensor
     """`(..., point)`."""
@@ -63,10 +63,10 @@ def fit_line(x: Tensor, y: Tensor, mask: Tensor) -> Line:
 
 
 def slope_margin(x: Tensor, y: Tensor, mask: Tensor, block: Tensor, blocks: TimeBlocks) -> Tensor:
-    """Half the slope's 95 % interval, from the line through the bins' medians without each block.
+    """The half-width of the slope's 95 % interval, by a jackknife over blocks of time.
 
     `x` is `(record, bin)`; `y`, its mask and its block are `(record, bin, member)`. The result is
-    infinite if no line can do without one of the blocks.
+    infinite if leaving out some block leaves no line to fit.
     """
     number = torch.arange(MOST, device=mask.device)[:, None, None]
     left = mask[:, None] & (block[:, None] != number)

@@ -21,7 +21,7 @@ REASON = "tmr_all_reason"
 
 _LOW_PASS_HZ = 20.0
 _POINTS, _TEMPERATURE, _MAX_STEP = 64, 0.002, 4
-# The window reaches this share beyond the marks, which lie inside simulated T waves by as much.
+# Extend the window by this fraction, since the marks lie that far inside simulated T waves.
 _MARGIN = 0.075
 # The delay and the stretch are fitted this share of the window beyond either end of it. Only
 # there can a wider wave be told from a taller one on a lower baseline.
@@ -29,7 +29,7 @@ _FIT_MARGIN = 0.25
 _FIT_ITERATIONS, _FIT_STEP_S = 5, 0.1
 _LEAST_DELINEATED = 0.25
 _LEAST_HEIGHT_MV = 0.02
-# A fit that makes one wave this many times as long, or as high, as the other has lost the T wave.
+# A fit that makes one wave this many times as long or as high as the other has failed.
 _MOST_STRETCH, _MOST_GAIN = 2.5, 5.0
 # d_w is proportional to the window, which all blocks share. On simulated T waves of four shapes,
 # the marks move it by about this share, at 95 %.
@@ -39,7 +39,7 @@ _FLOOR = 0.001
 
 
 def measure_all_beats(ecg: Ecg, settings: TmrSettings) -> Measurement:
-    """The gradient passes through the sums, the fit and the warp. The window is a choice."""
+    """Measure `tmr_all`. The gradient passes through sums, fit and warp, but not the window."""
     table, min_range_ms = tabulate(ecg), settings.all_min_range_ms
     range_ms = 1000 * (table.rr_s[:, 2] - table.rr_s[:, 0])
     bins = _BinMeans(table, fs=ecg.trace.fs / STEP)
@@ -116,7 +116,7 @@ class _BinMeans:
         weight = versions(table.weight)
         self.root_weight = safe_sqrt(weight)
         self.x = safe_divide(versions(table.x), weight)
-        # For thousands of short rows, one matrix is cheaper than their transforms.
+        # For thousands of short rows, one matrix product is cheaper than filtering each.
         identity = torch.eye(table.waves.shape[-1], dtype=weight.dtype, device=weight.device)
         smooth = table.waves @ butterworth(identity, fs=fs, high_hz=_LOW_PASS_HZ)
         self.waves = safe_divide(versions(smooth), weight[..., None])
@@ -135,9 +135,10 @@ class _BinMeans:
         return self._window_s[:, None, None] + (x - self._median_x)[..., None] * edges
 
     def fit_motion(self) -> Tensor:
-        """Gauss-Newton steps, until RR explains no more delay or stretch in the moved windows.
+        """Iterate Gauss-Newton steps until RR explains no further delay or stretch of the T wave.
 
-        A regression of samples is only true to small changes, and the T wave moves by its width.
+        A linear regression of samples is valid only for small shifts, and the T wave can move by
+        its own width.
         """
         share = (self._grid - 0.5) * (1 + 2 * _FIT_MARGIN)
         step_s = self._window_s.diff()[..., None] * (share[1] - share[0])
@@ -145,7 +146,8 @@ class _BinMeans:
         for _ in range(_FIT_ITERATIONS):
             mean, change = self._regress(motion, share + 0.5).unbind(2)
             slope = safe_divide(torch.gradient(mean, dim=-1)[0], step_s)
-            # A gain is no warp, and the high-pass leaves an offset and a tilt that depend on RR.
+            # Also fit a gain, an offset and a tilt, so that they are not mistaken for warping. The
+            # high-pass makes the last two depend on RR.
             ways = (slope, slope * share, mean, torch.ones_like(mean), share.expand_as(mean))
             advance = least_squares(torch.stack(ways, -1), change[..., None])[..., :2, 0]
             motion = motion - _FIT_STEP_S * (advance / _FIT_STEP_S).tanh()

@@ -30,7 +30,9 @@ def direction_of_all(ecg: Ecg, keep: Tensor, leads: Tensor) -> Tensor:
     at_once = chunk_size(_CHUNK_SAMPLES, keep.device) // (leads.numel() * size) + 1
 
     def moments(first: Tensor, count: Tensor) -> Tensor:
-        """Of the leads and a row of ones, which yields their sums and the number of samples."""
+        """The second moments of the leads and a row of ones, which also gives sums and the
+        count.
+        """
         inside = (sample < count[..., None]).flatten(1)[:, None]
         waves = cut(trace.signal, first, size=size).transpose(1, 2).flatten(2) * leads[..., None]
         rows = torch.cat([waves * inside, inside.to(waves.dtype)], 1).double()

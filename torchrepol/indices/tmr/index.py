@@ -26,7 +26,8 @@ from torchrepol.indices.tmr.t_waves import find_t_windows
 from torchrepol.indices.unscreened import unscreened
 
 _RR_RANGE_MS = (250.0, 2500.0)
-# With this share of the beats beyond either end of the least range, a longer record would do.
+# If this fraction of the beats lies beyond each end of the minimum range, a longer record would
+# have enough.
 _FAIR_TAIL = 0.05
 
 _PAPER, _MARKERS = "Palmieri et al. 2018", "Ramírez et al. 2017"
@@ -193,7 +194,7 @@ class Tmr(TmrSettings, Index):
         return Measurement(values, {_REASON: reasons}, texts, curves)
 
     def _why_narrow(self, bins: RrBins, narrow: Tensor) -> Reasons:
-        """A record is too short, and not too steady, if more of the same would fill the bins."""
+        """Why ΔRR is too narrow: the record is too short if a longer one would fill the bins."""
         offset_ms, total = (
             bins.centres_ms - bins.centres_ms[bins.median(), None],
             bins.counts.sum(-1),

@@ -1,4 +1,4 @@
-"""The mean warped T wave of each end bin, by the paper's up to three rounds."""
+"""The mean warped T wave of each end bin, in up to three passes as in the paper."""
 
 import math
 
@@ -20,7 +20,7 @@ def bin_means(
     """The means, the mask of the waves before the Spearman rule, and any preliminary means."""
     af, duration_s, preliminary = af[:, None, None], windows.duration_s, None
     options = warp_options(settings)
-    # With the bin's marks, its waves are equally long already.
+    # With the bin's own marks, all of its waves already have the same length.
     if settings.marks == "beat":
         longest_s = masked_mean(duration_s, windows.mask)
         if settings.preliminary_mean:

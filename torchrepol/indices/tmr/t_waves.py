@@ -65,7 +65,8 @@ def find_t_windows(
     # From here on, times count from the start of each beat's window.
     start_s, next_qrs_s = r_s - BEFORE_S, BEFORE_S + next_rr_s - _QRS_LEAD_S
     if settings.marks == "beat":
-        # These need no alignment, and the Spearman rule feels the µV of a second interpolation.
+        # These windows need no sub-sample alignment, and the few µV of error from a second
+        # interpolation would affect the Spearman rule.
         start_s = (start_s * fs).round() / fs
     leads = ecg.cut(start_s.flatten(1), duration_s=BEFORE_S + AFTER_S).unflatten(1, r_s.shape[1:])
     leads = leads * beats.good_leads[:, None, None, :, None]

@@ -18,17 +18,17 @@ from torchrepol.ops.windows import cut
 
 # Every other sample of the 40 Hz band, for 0.72 s about the middle of the T wave.
 STEP, SAMPLES = 2, 72
-# The bins are equally wide, so that each blurs its waves alike. They span twice the distance
-# between RR's 10th and 90th percentiles; the few beats beyond would lever the line.
+# The bins are equally wide, so that each smooths its waves equally. They span twice the distance
+# between RR's 10th and 90th percentiles; the few beats beyond would have too much leverage.
 BINS = 16
-# So many beats, spread evenly over RR, give the percentiles, the component and the usual wave.
+# This many beats, spread evenly over RR, give the percentiles, the component and the typical wave.
 _PILOT_BEATS = 500
 _PERCENTILES = (10, 50, 90)
-# A wave this many times as far from the usual one as the median wave counts half.
+# A wave gets half the weight at this many times the median distance from the typical wave.
 _HALF_WEIGHT_DISTANCE = 1.5
 # The next R must come this long after the T end, or its QRS complex is in the window.
 _CLEAR_S = 0.09
-# The waves are held level before the QRS end, and fade in over about this time.
+# The waves are held constant before the QRS end, and fade in over about this time.
 _FADE_S = 0.005
 _CHUNK_SAMPLES = 1 << 20
 
@@ -49,7 +49,7 @@ class WaveTable:
     """`(record, 3)`: the 10th, 50th and 90th percentiles."""
     on_s: Tensor
     end_s: Tensor
-    """With `on_s`, `(record,)`: the usual T wave's marks, from R."""
+    """`(record,)`: the typical T end, measured from R. `on_s` is the typical T onset."""
     delineated: Tensor
     """`(record,)`: the share of the beats that have those marks."""
     n_beats: Tensor
@@ -72,7 +72,7 @@ def tabulate(ecg: Ecg) -> WaveTable:
 
     on_s, end_s = usual_s(beats.marks.t_on_s), usual_s(beats.marks.t_end_s)
     marked = of_members(beats.marks.t_end_s > beats.marks.t_on_s, pilot)
-    # Fridericia's cube root says about where each T wave ends.
+    # Estimate where each T wave ends by Fridericia's cube-root law.
     clear = beats.next_rr_s > end_s * (beats.rr_s / median_s) ** (1 / 3) + _CLEAR_S
     keep = timed & clear & (x.abs() < 1)
     blocks = TimeBlocks.of(beats.r_s, keep)
@@ -132,13 +132,13 @@ def _project(leads: Tensor, direction: Tensor) -> Tensor:
 
 
 class _UsualWave:
-    """A parabola in RR through each sample of the T wave, against which artefacts stand out."""
+    """A quadratic fit in RR to each sample of the T wave, used to detect artefacts."""
 
     def __init__(self, waves: Tensor, x: Tensor, mask: Tensor, inside: Tensor) -> None:
         ramp = torch.linspace(-1, 1, SAMPLES, dtype=waves.dtype, device=waves.device)
         line = torch.stack([inside.to(ramp.dtype), inside * ramp], -1)
         window = torch.diag_embed(line[..., 0])
-        # What a wave holds within the T window, less its offset and tilt.
+        # The projection onto a wave's shape within the T window, without its offset and tilt.
         self._shape = window - line @ least_squares(line, window)
         self._parabola = least_squares(self._powers(x) * mask[..., None], waves)
         self._median = masked_median(self._squared_distance(waves, x), mask, keepdim=True)

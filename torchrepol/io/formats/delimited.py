@@ -121,7 +121,7 @@ def _counts_rows(name: str, column: "pd.Series") -> bool:
 
 
 def _fluctuates(column: "pd.Series") -> bool:
-    """Whether a column goes up and down as a signal does, and no count or id."""
+    """Whether a column goes up and down like a signal, unlike a counter or an id."""
     if column.dtype.kind not in "iuf":
         return False
     steps = column.dropna().diff()[1:]
@@ -159,7 +159,7 @@ def _timing(frame: "pd.DataFrame", timed: dict[int, SignalColumn], stated: float
 
 
 def _skips(counter: "pd.Series") -> str:
-    """A warning if a column that counts the samples, maybe round and round, leaves some out."""
+    """A warning if a sample counter, which may wrap around, skips values."""
     if counter.dtype.kind not in "iuf" or len(counter := counter.dropna()) < 2:
         return ""
     steps = counter.diff()[1:]

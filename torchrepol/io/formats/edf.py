@@ -1,7 +1,7 @@
-"""EDF, EDF+ and their 24-bit twin BDF. A discontinuity becomes NaN of its true length.
+"""EDF, EDF+ and their 24-bit variant BDF. A discontinuity becomes NaN of its true length.
 
-edfio is not used: it mends a wrong count without a word, and cannot read BDF in slices, which a
-Holter recording needs.
+edfio is not used: it silently repairs a wrong count, and cannot read BDF in slices, which a Holter
+recording needs.
 """
 
 import datetime

@@ -1,4 +1,4 @@
-"""Telling a file's format by its content, and which other files belong to it."""
+"""Detecting a file's format from its content, and finding the other files that belong to it."""
 
 import os
 import re
@@ -25,7 +25,7 @@ _HEAD_BYTES = 4096
 
 @dataclass(frozen=True)
 class Format:
-    """How to know a format, and its reader."""
+    """How to recognize a format, and its reader."""
 
     name: str
     read: Callable[[Path], Contents | Variables]

@@ -30,7 +30,9 @@ class StoredStrip:
     zero: float = 0.0
     start_s: float = 0.0
     take: int = 0
-    """Strips of different takes share no clock, and are never joined."""
+    """The acquisition that it belongs to. Different acquisitions share no clock, and are not
+    joined.
+    """
     median: bool = False
     """A beat that the machine averaged."""
 

@@ -202,7 +202,7 @@ def _records_among(folder: Path, stored: list[str], others: dict[Path, None]) ->
         if name in parts:
             continue
         stem, _, suffix = name.rpartition(".")
-        # Thousands of annotation files are told by name, without being opened.
+        # Annotation files are recognized by name, to avoid opening thousands of them.
         side_file = stem in stems and f".{suffix.lower()}" not in _ECG_SUFFIXES
         if side_file and suffix.lower() not in _NO_SIDE_FILES:
             continue

@@ -151,7 +151,7 @@ def members(entry: Input) -> list[Input]:
 
 
 def told_apart(inputs: Sequence[Input]) -> list[Input]:
-    """Ids in a stack may repeat each other, or the name of a file."""
+    """Make the names unique, since ids in a stack may repeat each other or a file's name."""
     names = _numbered(entry.name for entry in inputs)
     return [
         e if e.name == name else replace(e, name=name)

@@ -112,7 +112,7 @@ def inputs_in_table(
 
 
 def _check_one_decimal_mark(columns: list[str], rows: list[list[str]], manifest: str) -> None:
-    """Beside a decimal comma, the point in a window's `1.200` marks thousands."""
+    """Refuse windows that mix decimal marks, where `1.200` could mean 1.2 or 1200."""
     places = [at for at, column in enumerate(columns) if _WINDOW.fullmatch(column)]
     marked = [[row[at] for row in rows for at in places if mark in row[at]] for mark in ",."]
     if all(marked):
@@ -169,7 +169,9 @@ def _with_id(file: Path, extra: dict[str, str]) -> Path:
 
 
 def _check_stacks(files: list[Path], manifest: str) -> None:
-    """Several rows for one whole stack would give each of its records the values of every row."""
+    """Refuse several rows that name one whole stack, since it is unclear which record each
+    means.
+    """
     for file, n_rows in Counter(map(normalized, files)).items():
         if n_rows > 1 and (stack := stack_in(file)) and stack.count > 1:
             column = f"name the column of its ids {stack.id_column}, or " if stack.id_column else ""

@@ -16,7 +16,7 @@ _FOLDERS_ABOVE = 3
 
 
 def side_files(table: Path) -> list[Path]:
-    """The farthest first. In BIDS, one in a folder above serves all that have its name's parts."""
+    """The JSON side files, the farthest first. In BIDS, those in parent folders are inherited."""
     if table.suffix.lower() not in (".tsv", ".csv") or not packed.is_file(table):
         return []
     if not table.stem.endswith(_KINDS):

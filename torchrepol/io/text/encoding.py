@@ -32,7 +32,7 @@ def decode_table(
     data: bytes, name: str, encoding: str | None, is_path: Callable[[str], bool] | None
 ) -> str:
     """By the given encoding, or the detected one. Windows-1252 is never sure, so it is logged."""
-    # Excel's mark outranks a setting made for other files.
+    # A byte-order mark, as Excel writes, overrides an encoding that was given for other files.
     if not encoding or data.startswith(codecs.BOM_UTF8):
         encoding = _unstated_encoding(data, name, is_path)
     try:

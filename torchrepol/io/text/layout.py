@@ -99,7 +99,7 @@ class CsvLayout:
         ]
 
     def with_side_file(self, side: Preamble | None) -> Self:
-        """What a side file says goes before what stands above the table."""
+        """Merge in a side file's metadata, which override those above the table."""
         if side is None:
             return self
         if side.columns and len(side.columns) != self.width:
@@ -207,7 +207,7 @@ def _has_decimal_commas(layout: CsvLayout) -> bool:
 
 
 def holds_signal(path: Path) -> bool:
-    """Whether a file met in a folder is an ECG, sound or damaged, rather than some other table."""
+    """Whether a file found in a folder is an ECG, intact or damaged, and not some other table."""
     is_table = path.suffix.lower() != ".txt"
     try:
         if (side := bids.described(path)) and side.columns:

@@ -76,7 +76,7 @@ class Preamble:
     columns: Sequence[SignalColumn | None] = ()
     """The table's last columns. None is one for the recorder's own use."""
     unit: str = ""
-    """Of all columns."""
+    """The unit of all columns."""
     used_rows: frozenset[int] = frozenset()
     counts_follow: bool = False
     """Whether the first row of numbers below the header counts each channel's samples."""

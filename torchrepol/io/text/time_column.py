@@ -66,7 +66,7 @@ def is_clock(cell: str) -> bool:
 
 
 def only_rises(values: np.ndarray) -> bool:
-    """No ECG does: a nameless column that does holds times or row numbers."""
+    """Whether a column only rises. No ECG does, so it holds times or row numbers."""
     start = values[:_SURE_RISE]
     rising = len(start) > 1 and start[-1] > start[0] and np.all(start[1:] >= start[:-1])
     return bool(rising and np.all(values[1:] >= values[:-1]))

@@ -61,7 +61,7 @@ def _opened(path: Path) -> Iterator[Any]:
 
 
 def _file(h5py: Any, path: Path) -> Any:
-    """Without a lock, which fails on many cluster file systems, unless this process has one."""
+    """Open without a file lock, which fails on many clusters, unless this process has one."""
     opened = partial(h5py.File, path, "r", rdcc_nbytes=0)
     for locking in (False, None):
         try:

@@ -32,7 +32,7 @@ class Lazy(ABC):
         """How many items along the axis cost hardly more to read than one."""
 
     def check_stored(self) -> None:  # noqa: B027 (most files are checked when they are opened)
-        """Refuse an array of which the file holds next to nothing."""
+        """Refuse an array whose declared size is far larger than the data stored for it."""
 
 
 Array = np.ndarray | Lazy

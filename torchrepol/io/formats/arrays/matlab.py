@@ -151,7 +151,7 @@ def _check_version_4(data: bytes) -> None:
 
 
 def _check_variables(data: memoryview, order: str) -> None:
-    """SciPy trusts the tags: a wrong type crashes Python, and a wrong size fills the memory."""
+    """Validate the tags, since a wrong type crashes SciPy and a wrong size exhausts the memory."""
     unpacked = 0
     for kind, body in _elements(data, order):
         if kind == _COMPRESSED:

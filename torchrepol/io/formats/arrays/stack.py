@@ -27,7 +27,7 @@ from torchrepol.io.scale import ScaleFactor, factors_in
 from torchrepol.io.stated import Stated, is_stated, stated_in
 from torchrepol.leads import STANDARD
 
-# Never a patient's id or name.
+# The names of variables that identify a record. A patient's id or name is never used.
 _IDS = ("examid", "ecgid", "recordid", "studyid", "id", "record", "recordname", "filename")
 _BLOCK_BYTES = 16 << 20
 _VOTERS = 8
@@ -141,7 +141,7 @@ class Stack:
         return block.reshape([block.shape[each] for each in self._axes])
 
     def _has_records_last(self) -> bool:
-        """MATLAB's users also stack as `(time, lead, record)`. Only the limb leads can show it."""
+        """Whether the stack is `(time, lead, record)`, as in MATLAB, judged by the limb leads."""
 
         def is_ecg(axis: int) -> bool:
             shape = sorted(size for at, size in enumerate(self._shape) if at != axis)
@@ -160,7 +160,9 @@ class Stack:
 
     @cached_property
     def _usual_order(self) -> tuple[str, ...]:
-        """One record's limb leads may be too noisy or flat to bear the order out."""
+        """The lead order that the stack's records share. One record may be too noisy to
+        confirm it.
+        """
         voters = range(min(self.count, _VOTERS) if self._n_leads == len(STANDARD) else 0)
         votes = Counter(fitting_order(self._record(position)) for position in voters)
         return votes.most_common(1)[0][0] if votes else ()

@@ -36,7 +36,7 @@ class Variables:
     from_matlab: bool = False
 
     def large(self) -> list[Key]:
-        """Those that may be a signal of some kind."""
+        """The variables that are large enough to be a signal."""
         return [
             key
             for key, array in self.arrays.items()
@@ -49,7 +49,7 @@ class Variables:
         return named and is_numeric(array) and is_vector(array)
 
     def candidates(self) -> list[Key]:
-        """Those most likely to be the ECG."""
+        """The variables that are most likely to be the ECG."""
         named = [
             key
             for key, array in self.arrays.items()

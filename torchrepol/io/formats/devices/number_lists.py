@@ -13,15 +13,16 @@ from torchrepol.io.formats.devices.xml_document import check_count
 # enough that Python's work for each block is a small part of its conversion.
 _BLOCK_BYTES = 1 << 14
 _WHITE_SPACE = b" \t\r\n"
-# Where spaces part the numbers, a comma is junk and must stay so.
+# Where spaces separate the numbers, a comma is invalid and must remain so.
 _SPACES_TO_COMMAS = bytes.maketrans(_WHITE_SPACE + b",", b",,,,?")
 
 
 def samples(content: str | None, *, delimiter: str | None, expected: float = 0) -> Samples:
-    """Numbers between commas or, without a delimiter, between spaces.
+    """Parse numbers separated by commas or, without a delimiter, by spaces.
 
-    Only plain decimal numbers wait, since their conversion cannot fail. Any other text is
-    converted now, so that a damaged lead refuses its file whether it is used or not.
+    Only plain decimal numbers are converted lazily, since that cannot fail. Any other text is
+    converted at once, so that a file with a damaged lead is refused whether that lead is used or
+    not.
     """
     content = content or ""
     values = _deferred(_comma_separated(content, delimiter)) or _converted(content, delimiter)
