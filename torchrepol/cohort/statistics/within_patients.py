@@ -153,7 +153,7 @@ def _mean_at_no_difference(change: np.ndarray, sizes: np.ndarray) -> Row:
         return _row(value, note="the same in every patient")
     error = math.sqrt(residuals @ residuals / df * weights[0] @ weights[0])
     few = len(y) < shared.FEWEST_PATIENTS
-    return _row(value, error, df, note=f"unsure: {shared.FEW_PATIENTS}" * few)
+    return _row(value, error, df, note=f"unreliable: {shared.FEW_PATIENTS}" * few)
 
 
 def _row(value: float = math.nan, error: float = math.nan, df: float = 1, *, note: str) -> Row:

@@ -115,7 +115,7 @@ class Profile(ProfileSettings, Index):
         minutes = FEWEST * SHORTEST_MINUTES
         unblocked = {
             "no slope": refused(reasons),
-            f"its beats cover less than {minutes} min": blocks.minutes < minutes,
+            f"its beats cover under {minutes} min": blocks.minutes < minutes,
             "the whole RR range comes from one short part of the record": margin.isinf(),
         }
         values = {

@@ -61,7 +61,7 @@ def measure_all_beats(ecg: Ecg, settings: TmrSettings) -> Measurement:
         **refusals.too_few_beats(ecg, ecg.beats.usable.sum(-1), beats),
         "no T waves found": table.delineated < _LEAST_DELINEATED,
         f"fewer than {beats} T waves end before the next beat begins": table.n_beats < beats,
-        f"record too short: its usable beats cover less than {minutes} min": (
+        f"record too short: its usable beats cover under {minutes} min": (
             table.blocks.minutes < minutes
         ),
         f"RR range too narrow: under {min_range_ms:g} ms from its 10th to its 90th percentile": (
