@@ -5,10 +5,13 @@ OLDEST := .venv/oldest
 # The libraries that `test-oldest` takes as they are installed. An older torch is a 3 GB download.
 KEEP := torch torchaudio
 
-.PHONY: demo test test-oldest lint
+.PHONY: demo docs test test-oldest lint
 
 demo: .venv/installed
 	$(BIN)/torchrepol demo --out demo
+
+docs: .venv/installed-docs
+	$(BIN)/mkdocs build --strict
 
 test: .venv/installed-dev
 	$(BIN)/pytest -n auto --dist loadfile
@@ -36,4 +39,8 @@ $(BIN)/python:
 
 .venv/installed-dev: pyproject.toml | $(BIN)/python
 	$(BIN)/pip install -e ".[dev]"
+	touch $@ .venv/installed
+
+.venv/installed-docs: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install -e ".[docs]"
 	touch $@ .venv/installed
