@@ -58,7 +58,7 @@ plugins:
               # The signatures have the types.
               warn_missing_types: false
             extensions: [docs/tools/docstring_types.py]
-            filters: ["!^_"]
+            filters: ["!^_", "!^extra_repr$"]
             members_order: alphabetical
             merge_init_into_class: true
             separate_signature: true
