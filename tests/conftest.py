@@ -5,6 +5,9 @@ from pathlib import Path
 import pytest
 import torch
 
+from public_data import catalog
+from validation.needs import why_missing
+
 
 def pytest_addoption(parser):
     parser.addoption("--device", default="cpu", help="the device to compare with the CPU")
@@ -13,6 +16,21 @@ def pytest_addoption(parser):
 def pytest_configure(config):
     # The suite runs one process per core.
     torch.set_num_threads(1)
+    config.addinivalue_line("markers", "needs(*parts): reads data that PhysioNet does not have")
+
+
+def pytest_runtest_setup(item):
+    for marker in item.iter_markers("needs"):
+        data_folder(marker.args)
+
+
+def data_folder(parts):
+    if not os.environ.get("TORCHREPOL_DATA"):
+        pytest.skip("needs real ECGs: set TORCHREPOL_DATA (see docs/data.md)")
+    folder = Path(os.environ["TORCHREPOL_DATA"]).resolve()
+    if missing := why_missing(folder, parts):
+        pytest.skip(f"TORCHREPOL_DATA lacks {missing}")
+    return folder
 
 
 @pytest.fixture(scope="session")
@@ -25,10 +43,8 @@ def device(request):
 
 @pytest.fixture(scope="session")
 def data():
-    """The folder of public ECG databases."""
-    if not os.environ.get("TORCHREPOL_DATA"):
-        pytest.skip("needs real ECGs: set TORCHREPOL_DATA")
-    return Path(os.environ["TORCHREPOL_DATA"]).resolve()
+    """What scripts/download_data.py fetches. A test that reads more says so with `needs`."""
+    return data_folder(tuple(catalog.downloadable()["folder"].unique()))
 
 
 # Not for the session, since Playwright's event loop would stand in the way of Dask's.

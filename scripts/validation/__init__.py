@@ -1,1 +1,1 @@
-"""Scores against public annotations. `validate.py` runs each module that has a `main`."""
+"""Scores against public annotations. `validate.py` runs the `main` of each in `needs.NEEDS`."""

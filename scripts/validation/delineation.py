@@ -145,9 +145,6 @@ def main(data: Path) -> None:
     }
     for title, load in studies.items():
         cases = load(data)
-        if not cases:
-            print(f"{title}: no records in {data}\n")
-            continue
         print(f"{title} ({len(cases)} cases)\n{score(errors(cases)).round(1).to_string()}\n")
 
 

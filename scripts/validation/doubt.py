@@ -20,6 +20,13 @@ Parts = Callable[[Sequence[Any], Sequence[str]], Iterator[list[Any]]]
 """Divides items, each of a named heart, into parts, and holds each part's constants meanwhile."""
 _CONFIG = tr.Config(indices=("intervals",))
 _SUREST = 0.85
+# Each study's folder, its column of QT, and its column of patients if they have several records.
+_STUDIES = {
+    "chapman": ("chapman_machine", "machine_qt_ms", None),
+    "ptb": ("ptbdb_10s", "readers_qt_ms", "patient"),
+    "drug": ("drug_qt", "study_qt_ms", "subject"),
+    "rdb": ("rdb", "reference_qt_ms", None),
+}
 
 
 def as_shipped(items: Sequence[Any], hearts: Sequence[str]) -> Iterator[list[Any]]:
@@ -38,31 +45,22 @@ def mark_errors(
     return pd.concat(tables, ignore_index=True)
 
 
-def with_references(data: Path) -> pd.DataFrame:
-    """The records that have a reference QT, with the `study` that each is of."""
-    chapman, ptb, drug, rdb = (
-        pd.read_csv(data / name / "reference.csv").assign(
-            record=lambda table, name=name: [tr.read(data / name / path) for path in table["path"]]
-        )
-        for name in ("chapman_machine", "ptbdb_10s", "drug_qt", "rdb")
-    )
-    cases = delineation.ludb(data)
-    ludb = pd.DataFrame({"path": [c.name for c in cases], "record": [c.record for c in cases]})
-    studies = {
-        "chapman": (
-            chapman,
-            chapman["machine_qt_ms"],
-            [Path(path).stem for path in chapman["path"]],
-        ),
-        "ptb": (ptb, ptb["readers_qt_ms"], ptb["patient"]),
-        "drug": (drug, drug["study_qt_ms"], drug["subject"]),
-        "rdb": (rdb, rdb["reference_qt_ms"], [Path(path).stem for path in rdb["path"]]),
-        "ludb": (ludb, [_annotated_qt_ms(c) for c in cases], ludb["path"].str.split("/").str[0]),
-    }
-    tables = [
-        table.assign(study=study, reference_ms=qt_ms, heart=[f"{study}/{each}" for each in hearts])
-        for study, (table, qt_ms, hearts) in studies.items()
-    ]
+def with_references(data: Path, studies: Sequence[str] = (*_STUDIES, "ludb")) -> pd.DataFrame:
+    """The records that have a reference QT, of each `study` whose table is in `data`."""
+    tables = []
+    for study, (folder, qt_column, patient) in _STUDIES.items():
+        if study in studies and (path := data / folder / "reference.csv").exists():
+            table = pd.read_csv(path)
+            names = table[patient] if patient else [Path(each).stem for each in table["path"]]
+            table["record"] = [tr.read(data / folder / each) for each in table["path"]]
+            hearts = [f"{study}/{name}" for name in names]
+            tables.append(table.assign(study=study, reference_ms=table[qt_column], heart=hearts))
+    if "ludb" in studies:
+        cases = delineation.ludb(data)
+        table = pd.DataFrame({"path": [c.name for c in cases], "record": [c.record for c in cases]})
+        qt_ms = [_annotated_qt_ms(case) for case in cases]
+        hearts = [f"ludb/{case.name.split('/')[0]}" for case in cases]
+        tables.append(table.assign(study="ludb", reference_ms=qt_ms, heart=hearts))
     return pd.concat(tables, ignore_index=True)
 
 
@@ -111,12 +109,12 @@ def t_end_scores(errors: pd.DataFrame) -> pd.DataFrame:
 
 def qt_scores(table: pd.DataFrame) -> pd.DataFrame:
     groups = dict(iter(table.groupby("study")))
-    chapman = groups["chapman"]
-    groups["chapman, slow or normal sinus"] = chapman[
-        chapman["diagnosis"].isin(["sinus", "sinus_bradycardia"])
-    ]
-    rdb = groups["rdb"]
-    groups["rdb, AF and flutter"] = rdb[rdb["diagnosis"].isin(["fibrillation", "flutter"])]
+    for study, name, diagnoses in (
+        ("chapman", "slow or normal sinus", ["sinus", "sinus_bradycardia"]),
+        ("rdb", "AF and flutter", ["fibrillation", "flutter"]),
+    ):
+        if (whole := groups.get(study)) is not None:
+            groups[f"{study}, {name}"] = whole[whole["diagnosis"].isin(diagnoses)]
     rows = {}
     for name, each in groups.items():
         given, noted = each.dropna(subset="error_ms"), each["review"].notna()
@@ -174,8 +172,9 @@ def show(marks: pd.DataFrame, qts: pd.DataFrame) -> None:
         print(markdown(table.rename_axis(index=title).reset_index(), decimals=2))
     five_ms = every_lead["pooled_sd_ms"][delineation.FIVE_MARKS].mean()
     print(f"LUDB's five-mark score: {five_ms:.2f} ms")
-    width_ms = chapman["width_ms"] - chapman["machine_qrs_ms"]
-    print(f"QRS width against the machine: {width_ms.mean():+.1f} ms, SD {width_ms.std():.1f}\n")
+    if len(chapman):
+        error = chapman["width_ms"] - chapman["machine_qrs_ms"]
+        print(f"QRS width against the machine: {error.mean():+.1f} ms, SD {error.std():.1f}\n")
 
 
 def show_p_waves(data: Path) -> None:

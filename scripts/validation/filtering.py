@@ -78,7 +78,7 @@ def unfiltered_beats(data: Path) -> list[np.ndarray]:
     return beats
 
 
-def changes(beats: list[np.ndarray], rate_bpm: float | None) -> dict[str, str]:
+def changes(beats: list[np.ndarray], rate_bpm: float | None) -> pd.DataFrame:
     """Without a rate, each beat is given alone."""
     starts = np.arange(0, 12 * FS, round(60 * FS / rate_bpm)) if rate_bpm else np.array([0])
     signals = np.zeros((len(beats), 8, starts[-1] + beats[0].shape[1]))
@@ -100,17 +100,18 @@ def changes(beats: list[np.ndarray], rate_bpm: float | None) -> dict[str, str]:
     marks_ms = start_ms + FS * np.stack([getattr(median.marks, name) for name in names], -1)
     truth, found = pd.DataFrame(map(plain_markers, beats, marks_ms)), pd.DataFrame(rows)
     errors = {name: change(name, found[name].astype(float), truth[name]) for name in truth}
-    return {
-        label(name): f"{error.median():+.{digits}f} ({error.abs().quantile(0.9):.{digits}f})"
+    cells = {
+        label(name): [f"{error.median():+.{digits}f}", f"{error.abs().quantile(0.9):.{digits}f}"]
         for name, error in errors.items()
         for digits in [3 if name in ("tcrt", "twr_pct") else 1]
     }
+    case = f"{rate_bpm} bpm" if rate_bpm else "One beat"
+    return pd.DataFrame(cells, index=[f"{case}: median", f"{case}: 90th percentile"]).T
 
 
 @torch.inference_mode()
 def main(data: Path) -> None:
     beats = unfiltered_beats(data)
-    found = {f"{rate} bpm": changes(beats, rate) for rate in RATES_BPM}
-    found["One beat"] = changes(beats, None)
-    print("Median change (90th percentile of its size)\n")
-    print(markdown(pd.DataFrame(found).rename_axis("Marker").reset_index()))
+    table = pd.concat([changes(beats, rate) for rate in (*RATES_BPM, None)], axis=1)
+    print("The median change, and the 90th percentile of the absolute change\n")
+    print(markdown(table.rename_axis("Marker").reset_index()))

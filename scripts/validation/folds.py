@@ -4,6 +4,8 @@ from pathlib import Path
 
 import pandas as pd
 
+from public_data import catalog
+
 N_FOLDS = 4
 HELD_OUT = N_FOLDS
 """The fold that takes no part in any fit or choice. The shipped constants are scored on it."""
@@ -33,6 +35,12 @@ def assign(data: Path) -> dict[str, int]:
     }
     pairs = zip(_stems(twins), twins["chapman"], strict=True)
     return folds | {f"rdb/{name}": folds[f"chapman/{twin}"] for name, twin in pairs}
+
+
+def as_shipped() -> dict[str, int]:
+    """What `assign` gave when the shipped constants were fitted. It needs none of the data."""
+    listed = catalog.records().query("patient != ''")
+    return dict(zip(listed["patient"], map(int, listed["fold"]), strict=True))
 
 
 def _fold(number: int) -> int:

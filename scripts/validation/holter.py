@@ -10,6 +10,7 @@ import pandas as pd
 import torchrepol as tr
 from torchrepol import io
 from torchrepol.simulate import simulate_holter
+from validation.tables import markdown
 
 DURATION_S = 7200
 SLOPE = "t_amp_slope_uv_per_ms"
@@ -49,24 +50,26 @@ def simulated(condition: dict[str, Any], first_seed: int) -> pd.DataFrame:
         return analyze(Path(folder))
 
 
-def errors(table: pd.DataFrame, column: str, option: str) -> str:
-    shares = [table.loc[name, column] / T_WAVES[name][option] - 1 for name in ("low", "high")]
-    return ", ".join("refused" if np.isnan(share) else f"{100 * share:+.0f}" for share in shares)
+def errors(table: pd.DataFrame, column: str, option: str) -> dict[str, str]:
+    truths = {name: T_WAVES[name][option] for name in ("low", "high")}
+    shares = {truth: table.loc[name, column] / truth - 1 for name, truth in truths.items()}
+    return {
+        f"Error at {truth}, %": "refused" if np.isnan(share) else f"{100 * share:+.0f}"
+        for truth, share in shares.items()
+    }
 
 
 def main(data: Path) -> None:
-    print("| Two hours of | TMR error, % | Slope error, % | TMR, only moves | TMR, only grows |")
-    print("|---|---|---|---|---|")
+    tmr, slope = [], []
     for number, (label, condition) in enumerate(CONDITIONS.items()):
         table = simulated(condition, number * len(T_WAVES))
-        still = [f"{table.loc[n, 'tmr']:.4f}".replace("nan", "refused") for n in ("moves", "grows")]
-        cells = [
-            label,
-            errors(table, "tmr", "tmr"),
-            errors(table, SLOPE, "slope_uv_per_ms"),
-            *still,
-        ]
-        print(f"| {' | '.join(cells)} |")
+        still = {
+            f"TMR of a wave that only {name}": f"{value:.4f}".replace("nan", "refused")
+            for name, value in table.loc[["moves", "grows"], "tmr"].items()
+        }
+        tmr.append({"TMR": label} | errors(table, "tmr", "tmr") | still)
+        slope.append({"Slope": label} | errors(table, SLOPE, "slope_uv_per_ms"))
+    print(markdown(pd.DataFrame(tmr)), markdown(pd.DataFrame(slope)), sep="\n")
 
     real = analyze(data / "cpsc2021", {"tmr.min_beats": LOW_COUNT})
     af = real[real["rhythm"] == "af"]
@@ -76,7 +79,9 @@ def main(data: Path) -> None:
         if reason:
             print(f"  {count}: {reason}")
 
-    for _, row in analyze(data / "formats" / "ishne", NIGHT).iterrows():
+    if not (ishne := data / "formats/ishne").exists():
+        return
+    for _, row in analyze(ishne, NIGHT).iterrows():
         low, high = row["t_amp_slope_lo_uv_per_ms"], row["t_amp_slope_hi_uv_per_ms"]
         print(
             f"ISHNE, lead {row['profile_lead']}, {row['profile_n_bins']} bins: slope "

@@ -35,26 +35,26 @@ def fitted_weights(data: Path) -> np.ndarray:
     return np.eye(8) - precision / precision.diagonal()[:, None]
 
 
-def costs(data: Path) -> pd.DataFrame:
+def costs(data: Path) -> dict[str, pd.DataFrame]:
     """Chapman's records with eight good leads, from the signal on, with each lead flat in turn."""
-    batch = tr.ECGBatch.from_records(chapman(data)[1], leads=leads.INDEPENDENT)
+    batch = tr.ECGBatch.from_records(chapman(data), leads=leads.INDEPENDENT)
     whole = table(tr.prepare(batch), indices=FAMILIES)
     whole = whole[whole["svg_mv_ms"].notna() & (whole["leads_used"] == 8)]
-    found = {"SD between records": {label(n): _spread(n, whole[n]) for n in SHOWN}}
+    median, high = {"SD between records": {label(n): _spread(n, whole[n]) for n in SHOWN}}, {}
     for number, lead in enumerate(leads.INDEPENDENT):
         signal = batch.signal.index_fill(1, torch.tensor([number]), 0)
         rows = table(tr.prepare(batch.with_signal(signal)), indices=FAMILIES).loc[whole.index]
         sizes = {name: change(name, rows[name], whole[name]).abs() for name in SHOWN}
-        found[lead] = {
-            label(name): f"{size.median():.{digits}f} ({size.quantile(0.9):.{digits}f})"
-            for name, size in sizes.items()
-            for digits in [{"tcrt": 2, "twr_pct": 3}.get(name, 1)]
-        }
-        found[lead]["`twr_pct`, median ratio"] = (
-            f"{(rows['twr_pct'] / whole['twr_pct']).median():.2f}"
-        )
-        found[lead][f"Given, of {len(whole)}"] = str(rows["svg_mv_ms"].count())
-    return pd.DataFrame(found).fillna("").rename_axis("Marker").reset_index()
+        median[lead], high[lead] = _quantiles(sizes, 0.5), _quantiles(sizes, 0.9)
+        ratio = (rows["twr_pct"] / whole["twr_pct"]).median()
+        median[lead]["`twr_pct`, median ratio"] = f"{ratio:.2f}"
+        median[lead][f"Given, of {len(whole)}"] = str(rows["svg_mv_ms"].count())
+    return {"Median": pd.DataFrame(median).fillna(""), "90th percentile": pd.DataFrame(high)}
+
+
+def _quantiles(sizes: dict[str, pd.Series], share: float) -> dict[str, str]:
+    digits = {"tcrt": 2, "twr_pct": 3}
+    return {label(n): f"{size.quantile(share):.{digits.get(n, 1)}f}" for n, size in sizes.items()}
 
 
 def _spread(name: str, values: pd.Series) -> str:
@@ -65,4 +65,6 @@ def _spread(name: str, values: pd.Series) -> str:
 def main(data: Path) -> None:
     for row in fitted_weights(data).round(2) + 0:
         print(f"    {tuple(row.tolist())},")
-    print(f"\nMedian size of the change (90th percentile)\n\n{markdown(costs(data))}")
+    for title, cells in costs(data).items():
+        print(f"\n{title} of the absolute change\n")
+        print(markdown(cells.rename_axis("Marker").reset_index()))

@@ -51,9 +51,6 @@ def _one_lead(case: Case, lead: int) -> Case:
 
 def main(data: Path) -> None:
     qtdb, ludb = delineation.qtdb(data), delineation.ludb(data)
-    if not qtdb or not ludb:
-        print(f"no QTDB or LUDB in {data}")
-        return
     tables = {
         "QTDB, both leads": delineation.errors(qtdb, CONFIG),
         "QTDB, the nearer lead": nearer_lead(qtdb),
@@ -68,12 +65,12 @@ def main(data: Path) -> None:
 
     config = tr.load_config(CONFIG, overrides={"indices": ["intervals"]})
     qts = doubt.qt_errors(doubt.with_references(data), config=config)
-    chapman = qts[qts.study == "chapman"]
-    print(markdown(qt_scores(qts)), pd.crosstab(chapman.diagnosis, chapman.rhythm), sep="\n")
+    print(markdown(qt_scores(qts)))
+    if len(chapman := qts[qts.study == "chapman"]):
+        print(pd.crosstab(chapman.diagnosis, chapman.rhythm))
     beats = {"MIT-BIH": detection.mitdb(data), "CPSC 2021": detection.cpsc2021(data)}
     rows = [
         {"Data": name} | detection.score(detection.outcomes(cases, detector="martinez"))
         for name, cases in beats.items()
-        if cases
     ]
     print(markdown(pd.DataFrame(rows)), markdown(rhythm.by_diagnosis(data, CONFIG)), sep="\n")

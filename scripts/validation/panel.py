@@ -24,9 +24,9 @@ MARKERS = [
 CUTS_S = ((1.2, 0.5), (1.0, 0.35), (0.8, 0.25))
 
 
-def chapman(data: Path) -> tuple[pd.DataFrame, list[tr.Record]]:
-    reference = pd.read_csv(data / "chapman_machine" / "reference.csv")
-    return reference, [tr.read(data / "chapman_machine" / path) for path in reference["path"]]
+def chapman(data: Path) -> list[tr.Record]:
+    headers = sorted(data.glob("chapman*/**/*.hea"), key=lambda header: header.name)
+    return [tr.read(header) for header in headers]
 
 
 def change(name: str, new: pd.Series, old: pd.Series) -> pd.Series:
@@ -138,9 +138,13 @@ def median_of_raw(record: tr.Record, starts_s: np.ndarray, length_s: float) -> t
 
 
 def main(data: Path) -> None:
-    reference, records = chapman(data)
+    records = chapman(data)
     ecg = tr.prepare(records)
     rows = table(ecg, indices=FAMILIES)
-    against_the_machine(reference, rows)
+    if (path := data / "chapman_machine/reference.csv").exists():
+        reference = pd.read_csv(path)
+        reference.index = reference["path"].map(lambda each: Path(each).stem)
+        in_order = reference.loc[[record.name for record in records]].reset_index(drop=True)
+        against_the_machine(in_order, rows)
     against_cardiologists(data)
     stored_median_beats(records, ecg.beats.r_s.where(ecg.beats.undamaged, np.nan).numpy(), rows)

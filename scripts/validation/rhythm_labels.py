@@ -50,6 +50,8 @@ class Diagnosed:
 def resting(data: Path) -> Iterator[Diagnosed]:
     """RDB, Chapman-Shaoxing, PTB-XL and LUDB: about ten seconds of one rhythm."""
     for database, folder in (("rdb", "rdb"), ("chapman", "chapman_machine")):
+        if not (data / folder / "reference.csv").exists():
+            continue
         for row in pd.read_csv(data / folder / "reference.csv").itertuples():
             heart, kind = (
                 f"{database}/{Path(row.path).stem}",

@@ -98,7 +98,5 @@ def main(data: Path) -> None:
         print(f"| {label} | {mean} ± {sd} | {' | '.join(ours)} |")
     given = [f"{table['aune_2_5'].count()} of {len(table)}" for table in controls]
     print(f"| Controls with a value | | {' | '.join(given)} |")
-    print(
-        f"\nInfarctions at hand: {(runs[0][0]['group'] == 'infarction').sum()}; the paper has 39."
-    )
+    print(f"\nInfarctions here: {(runs[0][0]['group'] == 'infarction').sum()}; the paper has 39.")
     print_published(data)

@@ -7,23 +7,23 @@ import pytest
 from validation import delineation, doubt, folds, rhythm
 
 
-def held_out(data, database, cases):
-    fold_of = folds.assign(data)
+def held_out(database, cases):
+    fold_of = folds.as_shipped()
     return [c for c in cases if fold_of[f"{database}/{c.name.split('/')[0]}"] == folds.HELD_OUT]
 
 
-def only_held_out(data):
-    fold_of = folds.assign(data)
+def only_held_out(items, hearts):
+    fold_of, pairs = folds.as_shipped(), zip(items, hearts, strict=True)
+    yield [item for item, heart in pairs if fold_of.get(heart) == folds.HELD_OUT]
 
-    def parts(items, hearts):
-        pairs = zip(items, hearts, strict=True)
-        yield [item for item, heart in pairs if fold_of.get(heart) == folds.HELD_OUT]
 
-    return parts
+@pytest.fixture(scope="module")
+def rhythm_scores(data):
+    return rhythm.scores(rhythm.findings(data, only_held_out).dropna(subset="n_beats"))
 
 
 def test_qtdb(data):
-    scores = delineation.score(delineation.errors(held_out(data, "qtdb", delineation.qtdb(data))))
+    scores = delineation.score(delineation.errors(held_out("qtdb", delineation.qtdb(data))))
     assert (scores.se_percent[["qrs_on_s", "t_peak_s", "t_end_s"]] >= 98).all()
     assert scores.pooled_sd_ms.qrs_on_s <= 16
     assert abs(scores.mean_ms.t_end_s) <= 10
@@ -32,16 +32,16 @@ def test_qtdb(data):
 
 
 def test_ludb(data):
-    scores = delineation.score(delineation.errors(held_out(data, "ludb", delineation.ludb(data))))
+    scores = delineation.score(delineation.errors(held_out("ludb", delineation.ludb(data))))
     assert (scores.se_percent[["qrs_on_s", "t_end_s"]] >= 97).all()
     assert scores.pooled_sd_ms.qrs_on_s <= 12
     assert scores.pooled_sd_ms.t_end_s <= 22
 
 
+@pytest.mark.needs("rdb")
 def test_rdb(data):
-    records = doubt.with_references(data)
-    records = records[records["study"] == "rdb"]
-    found = doubt.qt_errors(records, only_held_out(data)).dropna(subset="n_beats")
+    records = doubt.with_references(data, ["rdb"])
+    found = doubt.qt_errors(records, only_held_out).dropna(subset="n_beats")
     silent = found.loc[found["review"].isna(), "error_ms"]
     assert found["qt_ms"].notna().all()
     assert len(silent) >= 0.85 * len(found)
@@ -49,18 +49,21 @@ def test_rdb(data):
     assert (silent.abs() > 40).mean() <= 0.01
 
 
-def test_rhythms(data):
-    found = rhythm.findings(data, only_held_out(data)).dropna(subset="n_beats")
-    scores = rhythm.scores(found)
-    assert scores.loc["rdb, flutter", "flutter"] >= 70
-    assert scores.loc["rdb, flutter", "sinus"] <= 7
-    assert scores.loc["rdb, sinus", "flutter"] <= 2
-    assert scores.loc["rdb, fibrillation", "af"] >= 90
-    assert scores.loc["ptbxl, sinus", "sinus"] >= 96
+@pytest.mark.needs("rdb")
+def test_rhythms_of_rdb(rhythm_scores):
+    assert rhythm_scores.loc["rdb, flutter", "flutter"] >= 70
+    assert rhythm_scores.loc["rdb, flutter", "sinus"] <= 7
+    assert rhythm_scores.loc["rdb, sinus", "flutter"] <= 2
+    assert rhythm_scores.loc["rdb, fibrillation", "af"] >= 90
 
 
+def test_rhythms_of_ptbxl(rhythm_scores):
+    assert rhythm_scores.loc["ptbxl, sinus", "sinus"] >= 96
+
+
+@pytest.mark.needs("rdb")
 def test_a_patient_is_in_one_fold(data):
-    fold_of, twins = folds.assign(data), pd.read_csv(data / "rdb/reference.csv").dropna()
+    fold_of, twins = folds.as_shipped(), pd.read_csv(data / "rdb/reference.csv").dropna()
     for path, twin in zip(twins["path"], twins["chapman"], strict=True):
         assert fold_of[f"rdb/{path.removesuffix('.hea')}"] == fold_of[f"chapman/{twin}"]
 

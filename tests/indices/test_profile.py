@@ -124,6 +124,7 @@ def test_the_gradient_matches_a_finite_difference():
     assert tracked == pytest.approx(numeric, rel=0.01)
 
 
+@pytest.mark.needs("formats/ishne")
 def test_the_real_ishne_file_at_night_and_52_bpm(data):
     ecg = tr.prepare([tr.read(data / "formats" / "ishne" / "1-300m.ecg")])
     assert "profile.from_hour" in row("profile", ecg)["profile_reason"]

@@ -1,6 +1,7 @@
 """From files of every format to the table of results."""
 
 import numpy as np
+import pytest
 
 import torchrepol as tr
 from tests.io import files
@@ -50,6 +51,7 @@ def test_a_cut_file_fails_and_the_run_goes_on(tmp_path):
     assert files.PATIENT not in table.to_csv()
 
 
+@pytest.mark.needs("formats")
 def test_every_real_format_is_analyzed(data):
     table = tr.analyze([data / "formats"], fs=500, workers=1, progress=False)
     assert list(table.status) == ["ok"] * 9

@@ -85,6 +85,7 @@ def test_a_front_end_gives_the_same_with_cached_beats_as_without(batch, beats):
     assert front_end.log_high_hz.grad != 0
 
 
+@pytest.mark.needs("rdb")
 def test_real_records_survive_filters_and_no_shift(data):
     batch = tr.ECGBatch.from_records([tr.read(x) for x in sorted(data.glob("rdb/*.hea"))[::50]])
     refused = survival(batch).set_index("Change")["Refused, %"]

@@ -46,6 +46,7 @@ def test_a_stretch_changes_qt_and_nothing_else(delta_ms, examples):
     assert max(abs(got[name]) for name in ("qrs_ms", "pr_ms", "hr_bpm")) < 1
 
 
+@pytest.mark.needs("rdb")
 def test_a_stretch_lengthens_the_qt_of_real_records(data):
     batch = tr.ECGBatch.from_records([tr.read(x) for x in sorted(data.glob("rdb/*.hea"))[::25]])
     got = change(T.StretchT(delta_ms=20), batch)

@@ -26,7 +26,14 @@ def test_mit_bih_beats_are_found_and_ectopic_ones_left_out(data, detection):
     assert shares["Usable %"]["supraventricular ectopic"] <= 15
 
 
-@pytest.mark.parametrize(("source", "floor"), [("ludb", 99.7), ("cpsc2021", 99.7), ("ishne", 99)])
+@pytest.mark.parametrize(
+    ("source", "floor"),
+    [
+        ("ludb", 99.7),
+        ("cpsc2021", 99.7),
+        pytest.param("ishne", 99, marks=pytest.mark.needs("formats/ishne")),
+    ],
+)
 def test_beats_are_found_in_other_databases(data, detection, source, floor):
     score = detection.score(detection.outcomes(list(getattr(detection, source)(data))))
     assert min(score["Se %"], score["PPV %"]) >= floor

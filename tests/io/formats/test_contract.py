@@ -60,6 +60,7 @@ def test_a_written_file(kind, tmp_path):
 
 
 @pytest.mark.parametrize("name", REAL)
+@pytest.mark.needs("formats")
 def test_a_real_file(name, data):
     record = io.read(data / "formats" / name, fs=500 if name.endswith("mat") else None)
     assert (record.fs, len(record.leads), record.n_samples) == REAL[name]

@@ -46,6 +46,7 @@ def test_annotations_named_ecg_are_not_ishne(tmp_path):
         io.read(tmp_path / "rec.ecg")
 
 
+@pytest.mark.needs("formats/ishne")
 def test_real_labels_lie_on_qrs_complexes(data):
     record = io.read(data / "formats/ishne/1-300m.ecg", labels=True)
     samples = (record.info.labels.time_s * record.fs).round().long()

@@ -34,6 +34,7 @@ def test_a_calibration_pulse_is_cut_and_nothing_else():
     assert length_before_pulse(signal, FS) == 750
 
 
+@pytest.mark.needs("formats")
 def test_the_real_philips_file_ends_in_ecg(data):
     i, ii, iii = io.read(data / "formats/philips_sierra_xml/129DYPRG.XML").signal[:3]
     # The pulse is 1 mV in all three, against Einthoven's law.
@@ -41,6 +42,7 @@ def test_the_real_philips_file_ends_in_ecg(data):
     assert ii[-100:].max() > 0.5  # The last T wave is kept.
 
 
+@pytest.mark.needs("formats")
 def test_one_ecg_in_three_formats(data):
     """The DICOM file declares 0 as padding, which must not void its samples of 0 mV."""
     names = ("scp_ecg/Example.scp", "dicom/Example.dcm", "hl7_aecg/ecg_hl7.xml")
@@ -50,6 +52,7 @@ def test_one_ecg_in_three_formats(data):
 
 
 @pytest.mark.parametrize("name", ["scp_ecg/Example.scp", "muse_xml/example4.xml"])
+@pytest.mark.needs("formats")
 def test_a_cut_vendor_file_fails(name, data, tmp_path):
     (tmp_path / "rec").write_bytes((data / "formats" / name).read_bytes()[:9000])
     with pytest.raises(ReadError, match="damaged"):

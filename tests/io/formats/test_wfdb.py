@@ -251,6 +251,7 @@ def test_public_labels_agree_with_the_wfdb_library(data):
     np.testing.assert_array_equal(labels.normal, symbols[beats] == "N")
 
 
+@pytest.mark.needs("challenge2020")
 def test_the_challenge_header_that_the_library_rejects(data):
     counts = scipy.io.loadmat(data / "challenge2020/E00001.mat")["val"]
     np.testing.assert_allclose(io.read(data / "challenge2020/E00001").signal, counts / 4880, 1e-6)

@@ -97,8 +97,12 @@ def test_a_path_that_does_not_exist(tmp_path):
         io.find_inputs([tmp_path, tmp_path / "gone"])
 
 
-def test_public_folders(data):
+@pytest.mark.needs("formats")
+def test_a_folder_of_real_formats(data):
     assert len(names(data / "formats")) == 9
+
+
+def test_public_folders(data):
     assert len(names(data / "ludb")) == len(list(data.glob("ludb/*.hea")))
     assert names(data / "long_rr") == ["nsr2db/nsr001", "nsrdb/16272"]
 
