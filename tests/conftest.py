@@ -1,5 +1,8 @@
+import compileall
+import gc
 import os
 import shutil
+import sys
 from pathlib import Path
 
 import pytest
@@ -17,6 +20,14 @@ def pytest_configure(config):
     # The suite runs one process per core.
     torch.set_num_threads(1)
     config.addinivalue_line("markers", "needs(*parts): reads data that PhysioNet does not have")
+    # Many tests start Python anew, which would compile the whole package each time.
+    if sys.dont_write_bytecode and not hasattr(config, "workerinput"):
+        compileall.compile_dir(config.rootpath / "torchrepol", quiet=2)
+
+
+def pytest_collection_finish():
+    # Each full garbage collection would otherwise walk all that was imported and collected.
+    gc.freeze()
 
 
 def pytest_runtest_setup(item):
@@ -45,6 +56,12 @@ def device(request):
 def data():
     """What scripts/download_data.py fetches. A test that reads more says so with `needs`."""
     return data_folder(tuple(catalog.downloadable()["folder"].unique()))
+
+
+@pytest.fixture
+def blank_pictures(monkeypatch):
+    """Figures are built and saved, but not painted. For tests of a page's text or files."""
+    monkeypatch.setattr("matplotlib.figure.Figure.draw", lambda *_: None)
 
 
 # Not for the session, since Playwright's event loop would stand in the way of Dask's.

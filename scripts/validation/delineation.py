@@ -1,6 +1,6 @@
 """Wave boundaries against the cardiologists' marks of the QT Database and LUDB."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Container, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -47,17 +47,19 @@ def read_marks(header: Path, extension: str, *, fs: float) -> dict[str, np.ndarr
     }
 
 
-def qtdb(data: Path) -> list[Case]:
-    """Both leads, against the first cardiologist."""
+def qtdb(data: Path, *, only: Container[str] | None = None) -> list[Case]:
+    """Both leads, against the first cardiologist. `only` holds the names of the wanted records."""
     return [
         Case(header.stem, record, read_marks(header, "q1c", fs=record.fs))
-        for header, record in _records(data / "qtdb")
+        for header, record in _records(data / "qtdb", only)
     ]
 
 
-def ludb(data: Path, leads: Sequence[str] = LUDB_LEADS) -> list[Case]:
+def ludb(
+    data: Path, leads: Sequence[str] = LUDB_LEADS, *, only: Container[str] | None = None
+) -> list[Case]:
     """Each lead given alone and compared with its own marks."""
-    records = list(_records(data / "ludb"))
+    records = list(_records(data / "ludb", only))
     return [
         Case(
             f"{header.stem}/{lead}",
@@ -148,8 +150,9 @@ def main(data: Path) -> None:
         print(f"{title} ({len(cases)} cases)\n{score(errors(cases)).round(1).to_string()}\n")
 
 
-def _records(folder: Path) -> Iterator[tuple[Path, tr.Record]]:
-    return ((header, tr.read(header)) for header in sorted(folder.glob("*.hea")))
+def _records(folder: Path, only: Container[str] | None = None) -> Iterator[tuple[Path, tr.Record]]:
+    headers = (x for x in sorted(folder.glob("*.hea")) if only is None or x.stem in only)
+    return ((header, tr.read(header)) for header in headers)
 
 
 def batches(cases: Sequence[Case]) -> Iterator[list[Case]]:

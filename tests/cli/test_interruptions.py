@@ -22,6 +22,10 @@ ANALYZE = ["analyze", "in", "--out", "out", *QUICK]
 OTHER = ["--set", "filter.high_hz=30", "--overwrite"]
 CORRECT = ["analyze", "--out", "out", "--corrections", "out/corrections.csv", *QUICK]
 TMR = ["study", "tmr", "in", "--out", "out", "--device", "cpu"]
+SMALL = ["epochs=2", "simulation.patients=4", "simulation.records_each=1", "held_out=0.5"]
+SMALL += ["simulation.duration_s=20", 'features=["qt_ms"]']
+TRAIN = ["train", "--device", "cpu", *(f"--set={each}" for each in SMALL)]
+PREDICT = ["predict", "model/checkpoint.pt", "--out", "out/scores.csv", "--device", "cpu"]
 
 
 def run(*arguments):
@@ -79,6 +83,12 @@ def studied():
     run("analyze", "in", "--out", "out", "--config", "tmr-published", *OTHER, "--no-report")
 
 
+def predicted():
+    run(*TRAIN, "--out", "model")
+    Path("out").mkdir()
+    run(*PREDICT, "model/cohort/patient_0000_0.hea")
+
+
 # What is there before, and the command.
 CASES = {
     "resume": (grown, [*ANALYZE, "--export", "xlsx"]),
@@ -95,6 +105,7 @@ CASES = {
         Path("out").mkdir,
         ["simulate", "--out", "out", "--sinus", 1, "--af", 1, "--duration-s", 10, "--fs", 250],
     ),
+    "predict": (predicted, [*PREDICT, "model/cohort/patient_0001_0.hea"]),
     "study": (studied, [*TMR, *OTHER[:2]]),
 }
 
@@ -154,19 +165,21 @@ def visible(folder):
     }
 
 
-def assert_whole(folder, old, new):
-    """Returns whether it holds the new files."""
+def assert_whole(folder, old, new, readable):
+    """Returns whether it holds the new files. `readable` collects the states that were opened."""
     as_left = visible(folder)
     assert as_left.items() <= old.items() or as_left.items() <= new.items()
     assert ("results.csv" in as_left) == ("results.csv" in old)
-    if "results.csv" in old:
+    staging.recover(folder)
+    assert visible(folder) in (old, new)
+    # Most kills come to the same files once they are recovered, and reading those is slow.
+    state = visible(folder), {part.name: part.read_bytes() for part in folder.glob("parts/[!.]*")}
+    if "results.csv" in old and state not in readable:
         opened = cohort.open_run(folder)
         for name in opened.rows:
             assert len(opened.leads_of(name)) == (opened.leads["record"] == name).sum()
             opened.curves(name)
-    else:
-        staging.recover(folder)
-    assert visible(folder) in (old, new)
+        readable.append(state)
     return visible(folder) == new
 
 
@@ -176,6 +189,7 @@ def restore(copy):
 
 
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.usefixtures("blank_pictures")
 def test_a_kill_leaves_the_old_files_or_the_new(case):
     prepare, call = CASES[case]
     prepare()
@@ -189,7 +203,8 @@ def test_a_kill_leaves_the_old_files_or_the_new(case):
         run(*call)
         assert visible(Path("out")).keys() == new.keys()
         assert all(visible(Path("out"))[name] == new[name] for name in new if name.endswith(".csv"))
-    is_new = [assert_whole(copy, old, new) for copy in copies]
+    readable = []
+    is_new = [assert_whole(copy, old, new, readable) for copy in copies]
     assert is_new == sorted(is_new)
     assert not is_new[0]
 
@@ -200,7 +215,7 @@ def test_an_error_or_ctrl_c_leaves_the_old_files_or_the_new(case):
     prepare()
     old, before = visible(Path("out")), shutil.copytree("out", "before")
     run(*call)
-    new, outcomes = visible(Path("out")), set()
+    new, outcomes, readable = visible(Path("out")), set(), []
     for number in itertools.count():
         restore(before)
         counter = itertools.count()
@@ -211,7 +226,7 @@ def test_an_error_or_ctrl_c_leaves_the_old_files_or_the_new(case):
 
         with before_each_operation(fail), suppress(KeyboardInterrupt):
             status = runs.command(*call)
-        outcomes.add(is_new := assert_whole(Path("out"), old, new))
+        outcomes.add(is_new := assert_whole(Path("out"), old, new, readable))
         assert is_new or status != 0
         if next(counter) <= number:
             break
@@ -237,12 +252,14 @@ def test_a_killed_simulation_can_be_started_again():
     assert visible(Path("out")) == new
 
 
+@pytest.mark.usefixtures("blank_pictures")
 def test_the_demo_again(monkeypatch):
     write_cohort, short = tr.simulate.write_cohort, {"n_sinus": 1, "n_af": 0, "duration_s": 10}
     monkeypatch.setattr(tr.simulate, "write_cohort", lambda to, **_: write_cohort(to, **short))
     run("demo", "--out", "out")
     old = visible(Path("out"))
     copies = left_by_kills(lambda: run("demo", "--out", "out"))
+    # Nothing recovers these folders but `open_run` itself.
     for copy in copies:
         assert len(cohort.open_run(copy).leads) == 12
         assert all(visible(copy)[name] == old[name] for name in old if name.endswith("v"))
@@ -250,10 +267,7 @@ def test_the_demo_again(monkeypatch):
 
 
 def test_training_writes_whole_files_and_its_metrics_last():
-    small = ["epochs=2", "simulation.patients=4", "simulation.records_each=1", "held_out=0.5"]
-    small += ["simulation.duration_s=20", 'features=["qt_ms"]']
-    call = ["train", "--out", "out", "--device", "cpu", *(f"--set={each}" for each in small)]
-    copies = left_by_kills(lambda: run(*call))
+    copies = left_by_kills(lambda: run(*TRAIN, "--out", "out"))
     new = visible(Path("out"))
     for copy in copies:
         found = {name: data for name, data in visible(copy).items() if "/." not in name}

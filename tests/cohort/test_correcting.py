@@ -174,6 +174,7 @@ def test_a_missing_file_is_an_error(run):
 
 @pytest.mark.parametrize("by_hand", [False, True])
 @pytest.mark.parametrize("into", ["out", "new"])
+@pytest.mark.usefixtures("blank_pictures")
 def test_a_record_that_has_left_gets_a_warning_and_no_return_under_another_name(
     by_hand, into, run, tmp_path, caplog
 ):

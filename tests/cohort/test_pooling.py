@@ -40,6 +40,7 @@ def test_chosen_leads_give_what_a_file_of_those_leads_gives(tmp_path):
     assert again["leads_used"].tolist()[:2] == table["leads_used"].tolist()[:2]
 
 
+@pytest.mark.usefixtures("blank_pictures")
 def test_a_new_result_gives_way_to_the_users_column(tmp_path, caplog):
     rows = ["path,steps,t_shape_spread_ms,qt_ms,arm"]
     for seed in range(4):

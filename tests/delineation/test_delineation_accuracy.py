@@ -7,9 +7,9 @@ import pytest
 from validation import delineation, doubt, folds, rhythm
 
 
-def held_out(database, cases):
-    fold_of = folds.as_shipped()
-    return [c for c in cases if fold_of[f"{database}/{c.name.split('/')[0]}"] == folds.HELD_OUT]
+def held_out(database):
+    hearts = (x.split("/") for x, fold in folds.as_shipped().items() if fold == folds.HELD_OUT)
+    return {name for own, name in hearts if own == database}
 
 
 def only_held_out(items, hearts):
@@ -23,7 +23,7 @@ def rhythm_scores(data):
 
 
 def test_qtdb(data):
-    scores = delineation.score(delineation.errors(held_out("qtdb", delineation.qtdb(data))))
+    scores = delineation.score(delineation.errors(delineation.qtdb(data, only=held_out("qtdb"))))
     assert (scores.se_percent[["qrs_on_s", "t_peak_s", "t_end_s"]] >= 98).all()
     assert scores.pooled_sd_ms.qrs_on_s <= 16
     assert abs(scores.mean_ms.t_end_s) <= 10
@@ -32,7 +32,7 @@ def test_qtdb(data):
 
 
 def test_ludb(data):
-    scores = delineation.score(delineation.errors(held_out("ludb", delineation.ludb(data))))
+    scores = delineation.score(delineation.errors(delineation.ludb(data, only=held_out("ludb"))))
     assert (scores.se_percent[["qrs_on_s", "t_end_s"]] >= 97).all()
     assert scores.pooled_sd_ms.qrs_on_s <= 12
     assert scores.pooled_sd_ms.t_end_s <= 22

@@ -4,6 +4,7 @@ Nothing of the product is used but the marks, which the caller hands in as funct
 """
 
 import math
+from functools import cache
 
 import numpy as np
 from scipy import signal, stats
@@ -111,19 +112,25 @@ def root(slope):
     return np.sign(slope) * np.sqrt(np.abs(slope))
 
 
+@cache
+def nodes(n, size, pieces):
+    """Gauss's two nodes in each piece of a step of that size, from each of the samples."""
+    two, _ = np.polynomial.legendre.leggauss(2)
+    along = ((np.arange(pieces)[:, None] + (two + 1) / 2) / pieces).ravel()
+    return np.arange(n - size)[:, None] + size * along
+
+
 def best_warp(reference, wave):
     """The γ with the least ‖q_ref − (q ∘ γ) √γ'‖, each q straight between its samples."""
     n = len(wave)
     q, sample = [root(np.gradient(f)) for f in (reference, wave)], np.arange(n)
     gain = np.full((len(STEPS), n, n), -np.inf)
     for step, (a, b) in enumerate(STEPS):
-        nodes, _ = np.polynomial.legendre.leggauss(2)
-        along = ((np.arange(a * b)[:, None] + (nodes + 1) / 2) / (a * b)).ravel()
         first, second = (
-            np.interp(sample[:-size, None] + size * along, sample, each)
+            np.interp(nodes(n, size, a * b), sample, each)
             for size, each in zip((a, b), q, strict=True)
         )
-        gain[step, a:, b:] = first @ second.T * math.sqrt(a * b) / len(along)
+        gain[step, a:, b:] = first @ second.T * (math.sqrt(a * b) / first.shape[1])
     (a, b), total = np.array(STEPS).T, np.full((n + 7, n + 7), -np.inf)
     total[7, 7], came = 0, np.zeros((n, n), int)
     for i in range(1, n):

@@ -65,16 +65,14 @@ def test_a_record_can_be_written_over_its_own_source(records):
     assert tr.read(records / "r00").signal.equal(expected)
 
 
-@pytest.mark.parametrize("name", ["manifest.csv", "r00.hea", "r00.dat", "out/results.csv"])
-def test_compare_replaces_only_a_comparison(name, records, capsys):
+def test_compare_replaces_only_a_comparison(records, capsys):
     tr.analyze(manifest=records / "manifest.csv", out=records / "out", indices="intervals")
-    call, before = (
-        ("compare", records / "out", "--by", "group", "--out"),
-        (records / name).read_bytes(),
-    )
-    assert runs.command(*call, records / name) == 2
-    assert f"{name} " in capsys.readouterr().err
-    assert (records / name).read_bytes() == before
+    call = "compare", records / "out", "--by", "group", "--out"
+    for name in ("manifest.csv", "r00.hea", "r00.dat", "out/results.csv"):
+        before = (records / name).read_bytes()
+        assert runs.command(*call, records / name) == 2
+        assert f"{name} " in capsys.readouterr().err
+        assert (records / name).read_bytes() == before
     assert [runs.command(*call, records / "numbers.csv") for _ in range(2)] == [0, 0]
 
 

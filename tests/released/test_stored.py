@@ -108,6 +108,7 @@ def test_its_corrections_are_read_and_apply_to_a_new_run(folder, tmp_path):
 
 
 @with_corrections
+@pytest.mark.usefixtures("blank_pictures")
 def test_the_records_asked_for_in_its_report_are_kept(folder):
     assert runs.command("report", folder, "--record", "ecgs/af_1") == 0
     assert json.loads((folder / "report.json").read_text())["records"] == ["holter", "ecgs/af_1"]

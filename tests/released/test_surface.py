@@ -64,9 +64,11 @@ def test_python_names_take_the_same_calls(name, then):
     assert not [argument for argument in added if now["defaults"][argument] == "required"]
 
 
-@pytest.mark.parametrize(
-    "page", sorted(HERE.glob("*/examples/*.txt")), ids=lambda p: f"{p.parts[-3]}-{p.stem}"
-)
+# An example that two releases share runs once.
+EXAMPLES = {page.read_bytes(): page for page in sorted(HERE.glob("*/examples/*.txt"))}
+
+
+@pytest.mark.parametrize("page", list(EXAMPLES.values()), ids=lambda p: f"{p.parts[-3]}-{p.stem}")
 def test_the_manuals_examples_still_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "example"}

@@ -134,6 +134,7 @@ def test_is_written_when_the_source_files_have_gone(folder):
 
 
 @pytest.mark.usefixtures("undrawn")
+@pytest.mark.usefixtures("blank_pictures")
 def test_thousands_of_records_give_a_sample_and_keep_those_asked_for(
     browser, folder, tmp_path, capsys
 ):

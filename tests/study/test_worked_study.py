@@ -5,12 +5,14 @@ import re
 from pathlib import Path
 
 import pandas as pd
+import pytest
 
 from tests.cohort.runs import command
 
 PAGE = (Path(__file__).parents[2] / "docs/worked-study.md").read_text("utf-8")
 
 
+@pytest.mark.usefixtures("blank_pictures")
 def test_the_manual_quotes_the_page(data, tmp_path):
     for record in re.findall(r"`(patient\d+/\w+)`", PAGE):
         for file in (data / "ptbdb").glob(f"{record}.*"):

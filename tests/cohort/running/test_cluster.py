@@ -30,6 +30,7 @@ class Dask:
         self._start("scheduler", root, "scheduler", "--port", "0")
         assert runs.eventually(lambda: self._file.exists() and self._file.read_text().endswith("}"))
         self.address = json.loads(self._file.read_text())["address"]
+        self.client = distributed.Client(self.address, set_as_default=False)
 
     def add(self, name, folder, *options):
         """Start a worker in a folder, and return its address once it has joined."""
@@ -50,8 +51,7 @@ class Dask:
             assert runs.eventually(lambda: set(self._joined()) <= set(but))
 
     def _joined(self):
-        with distributed.Client(self.address) as client:
-            return {each["name"]: at for at, each in client.scheduler_info()["workers"].items()}
+        return {each["name"]: at for at, each in self.client.scheduler_info()["workers"].items()}
 
     def _start(self, name, folder, *arguments):
         local = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
@@ -66,6 +66,7 @@ def scheduler(tmp_path_factory):
         runs.write_short(root / f"in/p{seed}", seed)
     dask = Dask(root)
     yield dask
+    dask.client.close()
     dask.stop()
 
 
