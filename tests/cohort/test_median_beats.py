@@ -33,3 +33,11 @@ def test_the_exported_beats_are_those_of_the_results(tmp_path):
 
     (out / "median_marks.csv").write_text("mine")
     assert runs.command("median-beats", out) == 2
+
+
+def test_a_beat_that_does_not_give_the_saved_qt_is_refused(tmp_path):
+    tr.analyze(runs.write_short(tmp_path / "in/p0", 0), out=tmp_path / "out", **runs.QUICK)
+    run = cohort.open_run(tmp_path / "out")
+    run.table["qt_ms"] += 5
+    with pytest.raises(tr.ReadError, match="p0 now gives another QT"):
+        cohort.median_beat(run, "p0")

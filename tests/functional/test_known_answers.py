@@ -179,3 +179,21 @@ def test_second_derivatives_hold_at_repeated_eigenvalues_and_singular_values():
 def test_a_wrong_call_says_what_was_expected(options, message):
     with pytest.raises(tr.UsageError, match=message):
         functional.v_index(torch.zeros(2, 5, 3, 20), **{"fs": 200, "method": 2} | options)
+
+
+def test_method_3_stops_once_its_error_falls_by_less_than_the_share():
+    waves, _ = tr.simulate.simulate_t_waves(seed=0, n_beats=30)
+
+    def v_index(**options):
+        return functional.v_index(waves, fs=200, method=3, options=functional.FitOptions(**options))
+
+    assert_close(v_index(rounds=50, stop_error_share=0.5), v_index(rounds=2))
+    settled = v_index(rounds=200, stop_error_share=1e-3)
+    assert settled.mean().item() == pytest.approx(v_index(rounds=200).mean().item(), rel=0.002)
+    assert v_index(rounds=2, stop_error_share=1e-12).isnan().all()
+
+
+def test_a_stretch_timed_from_the_onset_is_half_of_it():
+    options = functional.WarpOptions(origin="onset")
+    markers = functional.warp_markers(hump(101), hump(121), fs=500, options=options)
+    assert markers.dw_ms.item() == pytest.approx(40 / 2, abs=0.3)

@@ -108,3 +108,13 @@ def test_two_windows_of_a_real_resting_ecg_hardly_differ(data):
     assert sizes["dw_ms"].count() >= 0.9 * len(sizes)
     assert sizes["dw_ms"].median() < 1
     assert sizes["da_pct"].median() < 4
+
+
+def test_a_baseline_that_cannot_be_read_gives_a_reason_and_no_change(tmp_path):
+    for name in "ab":
+        runs.write_short(tmp_path / name, 0)
+    (tmp_path / "a.dat").write_bytes(b"cut")
+    (tmp_path / "m.csv").write_text("path,baseline_record\nb.hea,a\na.hea,\n")
+    row = tr.analyze(manifest=tmp_path / "m.csv", **OPTIONS).iloc[0]
+    assert row["change_reason"].startswith("the baseline cannot be read: ")
+    assert (row["status"], row[["dw_ms", "delta_qtcf_ms"]].count()) == ("ok", 0)

@@ -222,3 +222,16 @@ def test_halves_of_real_records_agree(data):
     assert robust["90th percentile, %"] <= 38
     assert shape["Both have a value, %"] >= 90
     assert shape["Median difference, %"] <= 5
+
+
+def test_a_long_record_is_measured_on_its_start_and_a_short_neighbour_whole(sinus, monkeypatch):
+    monkeypatch.setattr("torchrepol.indices.vindex.index._LONGEST_S", 60)
+    start, short = (with_signal(sinus, sinus.signal[:, : 500 * s]) for s in (60, 50))
+    changed = sinus.signal.clone()
+    changed[:, 500 * 65 :] *= 1.2
+    long, other_end, neighbour = analyzed([sinus, with_signal(sinus, changed), short])
+    alone = analyzed([start, short])
+    assert None not in values(long)
+    assert values(long) == pytest.approx(values(alone[0]), rel=0.03)
+    assert values(other_end) == pytest.approx(values(long), rel=0.01)
+    assert values(neighbour) == pytest.approx(values(alone[1]), rel=1e-3)

@@ -112,3 +112,12 @@ def test_survivors_with_an_empty_cause_get_a_warning():
     table = cohort(100).assign(cause=lambda t: np.where(t["dead"], "sudden", ""))
     assert "nobody is censored" in " ".join(survive(table, event="cause=sudden").notes)
     assert "nobody is censored" not in " ".join(survive(table).notes)
+
+
+def test_records_without_any_follow_up_are_counted_and_change_nothing():
+    table = cohort(200).assign(start=0.0)
+    instant = table[:20].assign(start=table["months"][:20], dead=1)
+    plain, more = (survive(x, entry="start") for x in (table, pd.concat([table, instant])))
+    assert "20 records end at their start, and are left out." in more.notes
+    ratios = [row(found, "cox", "tmr")["hazard_ratio"] for found in (plain, more)]
+    assert ratios[1] == pytest.approx(ratios[0], rel=1e-6)

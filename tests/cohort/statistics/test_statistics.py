@@ -159,3 +159,23 @@ def test_what_becomes_of_na_is_said_either_way():
     )
     assert "site NA counts as a group" in " ".join(compare_groups(table, by="site").notes)
     assert "site NA counts as missing" in " ".join(compare_groups(table, by="arm").notes)
+
+
+def test_a_review_note_in_either_run_leaves_out_the_pair(table):
+    other = table.assign(v_index_m2_ms=table["v_index_m2_ms"] + np.arange(62) % 7)
+    first, second = (
+        run.assign(review=np.where(run.index == n, "noise", None))
+        for run, n in ((table, 5), (other, 6))
+    )
+    found = compare_runs(first, second.iloc[::-1], columns=["v_index_m2_ms"], skip_review=True)
+    kept = (run["v_index_m2_ms"].drop([5, 6]) for run in (table, other))
+    p = found.tables["paired"]["paired_t_p"][0]
+    assert p == pytest.approx(stats.ttest_rel(*kept).pvalue, rel=1e-6, abs=0)
+    assert "2 records have a review note in either run, and are left out." in found.notes
+
+
+def test_runs_that_cannot_be_paired_are_refused(table):
+    with pytest.raises(UsageError, match="expected each name once, got '003' again"):
+        compare_runs(table, pd.concat([table, table.iloc[[3]]]))
+    with pytest.raises(UsageError, match="no record name in common"):
+        compare_runs(table, table.assign(record="x" + table["record"]))

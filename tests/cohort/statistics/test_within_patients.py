@@ -23,7 +23,7 @@ def crossover(rng, n=12):
         period = 1 + ((arm == "drug") == (subject % 3 > 0))
         visit = level[subject] + 8 * period + (arm == "drug") * effect * response[subject]
         visit += rng.normal(0, 4)
-        replicates = rng.choice(4, p=[0.05, 0.15, 0.2, 0.6])
+        replicates = np.searchsorted([0.05, 0.2, 0.4], rng.random(), "right")
         rows += [(subject, arm, time, period, visit + e) for e in rng.normal(0, 6, replicates)]
     table = pd.DataFrame(rows, columns=["subject", "arm", "time_h", "period", "qtcf_ms"])
     return table.assign(age=40.1 + table["subject"])
@@ -107,3 +107,14 @@ def test_limits_count_each_patient_once_by_the_mean_of_their_replicates(tmp_path
     assert command("compare", file, *call, "--out", tmp_path / "all.csv") == 0
     assert "no patient has both" in capsys.readouterr().out
     assert "within_hi90" in set(pd.read_csv(tmp_path / "all.csv")["statistic"])
+
+
+def test_records_without_a_time_point_are_counted_and_in_no_difference():
+    table = crossover(np.random.default_rng(0))
+    untimed = table.query("arm == 'drug'")[:5].assign(time_h=np.nan, qtcf_ms=600.0)
+    plain, more = (
+        compare_groups(x, timepoint="time_h", **OPTIONS)
+        for x in (table, pd.concat([table, untimed]))
+    )
+    assert "5 records have no time_h, and are at no time point." in more.notes
+    pd.testing.assert_frame_equal(more.tables["within"], plain.tables["within"])

@@ -133,3 +133,13 @@ def test_the_rate_after_resampling_holds(tmp_path):
     path = save(tmp_path / "rec.mat", feats=MV, org_sample_rate=400, curr_sample_rate=FS, idx=8)
     assert_millivolts(record := io.read(path), UV)
     assert record.fs == FS
+
+
+@pytest.mark.parametrize(("isi", "unit"), [(4, "ms"), (0.004, "s")])
+def test_biopac_states_the_interval_between_samples(isi, unit, tmp_path):
+    assert io.read(save(tmp_path / "rec.mat", data=MV.T, isi=isi, isi_units=unit)).fs == 250
+
+
+def test_of_two_stated_rates_neither_is_taken(tmp_path):
+    with pytest.raises(ReadError, match=r"several rates are stated \(250, 500\)"):
+        io.read(save(tmp_path / "rec.mat", data=MV, fs=250, sampling_rate=500))

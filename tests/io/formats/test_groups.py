@@ -78,3 +78,15 @@ def test_scp_samples_that_are_counted_from_zero(tmp_path):
     assert_millivolts(record, microvolts())
     path.write_bytes(path.read_bytes()[:-2] + np.int16(7).tobytes())
     assert io.read(path).info.warnings == ("the file's checksum does not match",)
+
+
+def test_dicoms_padding_is_no_voltage(tmp_path):
+    pydicom = pytest.importorskip("pydicom")
+    data = pydicom.dcmread(path := WRITERS["dicom"](tmp_path, [Group(UV[:3])]))
+    (waveform,), padding = data.WaveformSequence, b"\x00\x80"
+    waveform.WaveformData = waveform.WaveformData[: -3 * 2 * 50] + padding * 3 * 50
+    waveform.add_new("WaveformPaddingValue", "OW", padding)
+    data.save_as(path)
+    signal = io.read(path).signal
+    np.testing.assert_allclose(signal[:, : 4 * FS - 50], UV[:3, :-50] / 1000, atol=1e-6)
+    assert signal[:, 4 * FS - 50 :].isnan().all()
