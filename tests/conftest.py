@@ -9,6 +9,7 @@ import pytest
 import torch
 
 from public_data import catalog
+from torchrepol.cohort.running.machine import keep_freed_memory
 from validation.needs import why_missing
 
 
@@ -19,6 +20,7 @@ def pytest_addoption(parser):
 def pytest_configure(config):
     # The suite runs one process per core.
     torch.set_num_threads(1)
+    keep_freed_memory()  # As a cohort's workers do.
     config.addinivalue_line("markers", "needs(*parts): reads data that PhysioNet does not have")
     # Many tests start Python anew, which would compile the whole package each time.
     if sys.dont_write_bytecode and not hasattr(config, "workerinput"):

@@ -1,5 +1,7 @@
 """The layers inside a user's model: from a tensor, under autocast, compiled, and distributed."""
 
+import sys
+
 import numpy as np
 import pytest
 import torch
@@ -142,9 +144,12 @@ def _one_of_two(rank, folder):
 
 
 @pytest.mark.skipif(not distributed.is_available(), reason="this torch cannot run distributed")
+@pytest.mark.filterwarnings("ignore:.*fork.*deadlocks")
 def test_two_processes_average_their_gradients(tmp_path, monkeypatch):
     monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo")
-    torch.multiprocessing.spawn(_one_of_two, (tmp_path,), nprocs=2)
+    # Forking saves two imports of torch, but autograd cannot be forked once it has used a GPU.
+    method = "fork" if sys.platform == "linux" and not torch.cuda.is_available() else "spawn"
+    torch.multiprocessing.start_processes(_one_of_two, (tmp_path,), nprocs=2, start_method=method)
     expected = [grad / 2 for grad in step(Model(), samples())[1]]
     for rank in range(2):
         assert_close(torch.load(tmp_path / f"{rank}.pt"), expected, rtol=0.02, atol=1e-3)

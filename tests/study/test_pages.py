@@ -46,7 +46,7 @@ def holters(tmp_path_factory):
     return folder / "manifest.csv"
 
 
-def test_vindex(tmp_path):
+def test_vindex(tmp_path, request):
     manifest = tr.simulate.write_cohort(tmp_path, n_sinus=1, n_af=2, duration_s=40, fs=200)
     episodes = ["Persistent", "Persistent", "Permanent"]
     pd.read_csv(manifest).assign(episode=episodes).to_csv(manifest, index=False)
@@ -74,6 +74,7 @@ def test_vindex(tmp_path):
     assert float(episodes[0]) == pytest.approx(100 * (removed[1] / removed[2] - 1), abs=0.06)
 
     # Its three analyses keep the same records, though their values differ.
+    request.getfixturevalue("blank_pictures")
     where = ["--where", f"v_index_m2_ms != {removed[1]}"]
     _, _, tables = study("vindex", out, manifest, *where, *loose)
     assert first_number(by_method_2("Table 6-2", "AF")[0]) == pytest.approx(kept[2], abs=0.06)
@@ -158,7 +159,7 @@ def test_the_common_slope_is_that_of_a_model_with_a_level_for_each_record():
     assert found["by_record_hi"] > max(0.4, found["slope_hi"])
 
 
-def test_spectrum(tmp_path):
+def test_spectrum(tmp_path, request):
     for number in range(6):
         record = tr.simulate.simulate_holter(
             seed=number, duration_s=14, hr_bpm=55 + 8 * number, rr_sd_ms=10, ectopic_share=0
@@ -200,6 +201,7 @@ def test_spectrum(tmp_path):
     assert ages[["Measure", "All records (n = 4)"]].tolist() == ["Age", "45.0 ± 12.9"]
     assert (out / "figures/figure_6.pdf").read_bytes().startswith(b"%PDF")
     assert pd.read_csv(out / "flow.csv")["records"].tolist() == [6, 0, 1, 1, 4]
+    request.getfixturevalue("blank_pictures")
     assert command("report", out, *chosen) == 0
     for text in (page, (out / "report.html").read_text("utf-8")):
         assert (
