@@ -8,8 +8,9 @@ import warnings
 from collections.abc import Callable, Collection, Iterable, Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
+import numpy as np
 import pandas as pd
 
 from torchrepol import pipeline
@@ -194,19 +195,21 @@ def _parsed(file: IO[bytes], header: list[str], kinds: dict[str, str]) -> pd.Dat
             na_values=[""],
         )
     columns = {}
-    for name in header:
-        cells = frame[name]
-        if name not in kinds and cells.str.startswith("'", na=False).any():
+    for name, cells in frame.items():
+        if name not in kinds and any(str(cell).startswith("'") for cell in cells.array.unique()):
             cells = cells.map(as_typed, na_action="ignore")
         columns[name] = _with_final_dtype(cells, kinds.get(name))
     return pd.DataFrame(columns)
 
 
-def _with_final_dtype(cells: pd.Series, kind: str | None) -> pd.Series:
+def _with_final_dtype(cells: pd.Series, kind: str | None) -> Any:
     """As pandas would infer it: an empty column is float, and counts without a gap are int."""
-    if cells.isna().all():
-        return cells.astype(float)
-    return cells.astype(int) if kind == "count" and (cells % 1 == 0).all() else cells
+    if cells.array.isna().all():
+        return np.full(len(cells), math.nan)
+    if kind is None:
+        return cells.array
+    values = cells.to_numpy()
+    return values.astype(int) if kind == "count" and (values % 1 == 0).all() else values
 
 
 def _check_one_decimal_mark(numbers: Sequence[str]) -> None:
