@@ -131,7 +131,9 @@ def apply_gain(
     else:
         margin, hop, n_blocks = _plan_blocks(n_samples, least_margin, unit)
     size, new_size, new_margin = hop + 2 * margin, (hop + 2 * margin) * ratio, margin * ratio
-    blocks = _mirrored(signal, lengths, margin, n_blocks * hop).unfold(-1, size, hop)
+    extended = _mirrored(signal, lengths, margin, n_blocks * hop)
+    # The gradient of `unfold` is slow, even where it makes one block.
+    blocks = extended.unfold(-1, size, hop) if n_blocks > 1 else extended[..., None, :]
     spectrum = torch.fft.rfft(blocks)[..., : int(new_size) // 2 + 1]
     bins = torch.arange(spectrum.shape[-1], dtype=torch.float64, device=signal.device)
     response = (gain(bins * (fs / size)) * float(ratio)).to(signal.dtype)

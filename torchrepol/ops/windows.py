@@ -42,6 +42,10 @@ def cut_from(
 
 def cut_flat(flat: Tensor, start: Tensor, *, size: int) -> Tensor:
     """Windows `(..., size)` that lie inside a flat tensor; many times faster than a gather."""
+    # The gradient of the unfolded tensor would be `size` times as large as the flat one.
+    if _has_gradient(flat):
+        index = start[..., None] + counting(size, device=start.device)
+        return flat.gather(0, index.flatten()).view(index.shape)
     return flat.unfold(0, size, 1).index_select(0, start.flatten()).view(*start.shape, size)
 
 
