@@ -50,6 +50,16 @@ def test_a_stack_has_a_row_for_each_record(records, folder, monkeypatch):
     assert (again, cohort.read_results("out")["qt_ms"][1]) == (["exams/5"], 444)
 
 
+def test_only_the_named_records_are_analyzed(records):
+    whole = tr.analyze(records, **OPTIONS)
+    names = list(whole["record"][[2, 0]])
+    part = tr.analyze(records, only=names, **OPTIONS)
+    assert list(part["record"]) == names[::-1]
+    np.testing.assert_allclose(part["qt_ms"], whole["qt_ms"][[0, 2]], atol=0.1)
+    with pytest.raises(tr.UsageError, match="no record named 'absent'"):
+        tr.analyze(records, only=[*names, "absent"], **OPTIONS)
+
+
 def test_records_that_share_a_file_are_planned_by_their_own_size(folder):
     np.save("stack.npy", np.zeros((40, 200, 2), np.int16))
     items = survey(io.find_inputs(["stack.npy"]), "settings")

@@ -61,11 +61,13 @@ def test_vindex(tmp_path, request):
         open_run(out / f"f_waves_{name}").table["v_index_m2_ms"] for name in ("kept", "removed")
     )
 
+    assert (len(removed), len(kept), len(open_run(out / "sinus_control").table)) == (3, 2, 1)
+
     def by_method_2(label, column="Δ median (%)"):
         table = tables[label]
         return table[column][table["Method"].astype(str).str.endswith("2")].tolist()
 
-    lowered_pct = 100 * (kept[1:].median() - removed[1:].median()) / kept[1:].median()
+    lowered_pct = 100 * (kept.median() - removed[1:].median()) / kept.median()
     assert float(by_method_2("Table 6-2")[0]) == pytest.approx(lowered_pct, abs=0.06)
     assert tables["Table 6-3"].iloc[0].tolist() == ["AF", "2", "2", "1", "1"]
     # Equations 6-5 and 6-7.
@@ -77,7 +79,7 @@ def test_vindex(tmp_path, request):
     request.getfixturevalue("blank_pictures")
     where = ["--where", f"v_index_m2_ms != {removed[1]}"]
     _, _, tables = study("vindex", out, manifest, *where, *loose)
-    assert first_number(by_method_2("Table 6-2", "AF")[0]) == pytest.approx(kept[2], abs=0.06)
+    assert first_number(by_method_2("Table 6-2", "AF")[0]) == pytest.approx(kept[1], abs=0.06)
 
 
 def test_tmr(holters, tmp_path):

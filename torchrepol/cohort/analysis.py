@@ -57,6 +57,7 @@ def analyze(
     start_s: float | None = None,
     end_s: float | None = None,
     split: Literal["rhythm"] | None = None,
+    only: Iterable[str] | None = None,
 ) -> pd.DataFrame:
     """Measure the indices of every record of a cohort, as `torchrepol analyze` does.
 
@@ -123,6 +124,8 @@ def analyze(
         takes precedence.
     split : {"rhythm"}, optional
         Give each record one row for its sinus rhythm and one for its AF.
+    only : iterable of str, optional
+        Analyze only the records of these names, as the column `record` gives them.
 
     Returns
     -------
@@ -187,6 +190,8 @@ def analyze(
                 entries = splitting.by_rhythm(entries, dispatcher)
         entries = with_saved_names(entries, named_by, reserved=reserved)
         passed_over = tuple(other.as_posix() for other in found.others)
+    if only is not None:
+        entries = arguments.only_named(entries, only)
 
     with dispatcher_for(job) as dispatcher:
         description = describe(job, command="analyze", device=dispatcher.device)

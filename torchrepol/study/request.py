@@ -1,6 +1,6 @@
 """What a study is asked for, and the analyzed cohort in its groups."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -108,14 +108,36 @@ class Request:
         below: str = "",
         overrides: Mapping[str, Any] | None = None,
         columns: Sequence[str] = (),
-        like: Cohort | None = None,
     ) -> Cohort:
         """Analyze the records into `out`, or a folder `below` it, resuming if possible.
 
-        Wrong groups, and `columns` that the manifest lacks, are reported before the work starts. A
-        further analysis keeps the records of the one that it is `like`.
+        Wrong groups, and `columns` that the manifest lacks, are reported before the work starts.
         """
-        changes = {**self.overrides, **(overrides or {})}
+        run = self._run(family, below, overrides or {}, columns=columns)
+        table, joined = self._joined(run.table)
+        flow = flow_of(table, self.where)
+        # Without any record, the study goes on to say why each has no value.
+        table, by = self._grouped(table[flow.tabulated] if flow.analyzed.any() else table)
+        groups, notes = selection.groups(table, by, self.reference, None)
+        return Cohort(run, table, by, groups, [*joined, *flow.notes, *notes], flow)
+
+    def again(
+        self, family: str, rows: pd.DataFrame, *, below: str, overrides: Mapping[str, Any]
+    ) -> pd.DataFrame:
+        """These rows of a cohort's table, with the results that other settings give them."""
+        table = self._run(family, below, overrides, only=rows["record"]).table
+        return table.set_index(table["record"].to_numpy()).loc[rows["record"]].set_axis(rows.index)
+
+    def _run(
+        self,
+        family: str,
+        below: str,
+        overrides: Mapping[str, Any],
+        *,
+        columns: Sequence[str] = (),
+        only: Iterable[str] | None = None,
+    ) -> cohort.Run:
+        changes = {**self.overrides, **overrides}
         config = load_config(self.config or f"{family}-published", overrides=changes)
         if family not in config.chosen():
             raise UsageError(f"config: this study needs {family} among its indices")
@@ -123,18 +145,9 @@ class Request:
             conditions.parse(self.where)
         if manifest := self._manifest():
             self._check(manifest, columns)
-        inputs = () if manifest else [self.source]
-        folder = self.out / below
-        cohort.analyze(inputs, manifest=manifest, out=folder, config=config, **self.options)
-        run = cohort.open_run(folder)
-        table, joined = self._joined(run.table)
-        flow = like.flow if like else flow_of(table, self.where)
-        # Without any record, the study goes on to say why each has no value.
-        table, by = self._grouped(table[flow.tabulated] if flow.analyzed.any() else table)
-        if like:
-            return Cohort(run, table, by, like.groups, like.notes, flow)
-        groups, notes = selection.groups(table, by, self.reference, None)
-        return Cohort(run, table, by, groups, [*joined, *flow.notes, *notes], flow)
+        inputs, out = () if manifest else [self.source], self.out / below
+        cohort.analyze(inputs, manifest=manifest, out=out, config=config, only=only, **self.options)
+        return cohort.open_run(out)
 
     def _manifest(self) -> Path | None:
         if not self.source.exists():

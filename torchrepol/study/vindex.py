@@ -30,32 +30,32 @@ _SPREAD = "Median ± SD in ms, [n]."
 def vindex_study(request: Request, sheet: Sheet, *, always_twice: bool = False) -> None:
     """The groups stand for the thesis's kinds of episode.
 
-    The records are analyzed with their f-waves too if any is in AF, or if `always_twice`. As a
-    control, those in sinus rhythm are passed through the f-wave removal.
+    The records in AF are analyzed with their f-waves too, and if `always_twice` so are all others.
+    As a control, those in sinus rhythm are passed through the f-wave removal.
     """
     sheet.open(f"The V-index in {request.name}", "the V-index thesis")
 
-    def analyze(
-        name: str, remove: bool, like: Cohort | None = None, *, control: bool = False
-    ) -> Cohort:
-        overrides = {"vindex.remove_f_waves": remove, "vindex.sinus_control": control}
-        return request.analyze("vindex", below=name, overrides=overrides, like=like)
+    def settings(remove: bool = False, control: bool = False) -> dict[str, bool]:
+        return {"vindex.remove_f_waves": remove, "vindex.sinus_control": control}
 
-    cohort = analyze("f_waves_removed", True)
+    cohort = request.analyze("vindex", below="f_waves_removed", overrides=settings(remove=True))
     sheet.describe(cohort, value="v_index_m2_ms", reasons=["v_index_m_reason"])
-    af = cohort.table["rhythm"] == "af"
-    kept = (
-        analyze("f_waves_kept", False, cohort).table if af.any() or always_twice else cohort.table
-    )
+    table = cohort.table
+    af, sinus = table["rhythm"] == "af", table["rhythm"] == "sinus"
+    if af.any() or always_twice:
+        rows = table if always_twice else table[af]
+        kept = request.again("vindex", rows, below="f_waves_kept", overrides=settings())
     groups = _as_in_thesis(cohort.groups) if request.reference is None else cohort.groups
     if af.any():
-        _f_waves(sheet, cohort, kept, groups)
+        _f_waves(sheet, cohort, kept.reindex(table.index), groups)
     else:
         sheet.note("No record is in AF, so Figures 6-11 to 6-14 and Table 6-2 are left out.")
-    _count(sheet, cohort.table, groups)
+    _count(sheet, table, groups)
     _rhythms(sheet, cohort, groups)
-    if (cohort.table["rhythm"] == "sinus").any():
-        _control(sheet, cohort.table, analyze("sinus_control", False, cohort, control=True).table)
+    if sinus.any():
+        treated = settings(control=True)
+        control = request.again("vindex", table[sinus], below="sinus_control", overrides=treated)
+        _control(sheet, table, control.reindex(table.index))
     _within_sinus(sheet, cohort, groups)
     _within_af(sheet, cohort, groups)
 

@@ -95,6 +95,17 @@ def gather_inputs(
     return found
 
 
+def only_named(entries: Iterable[io.Input], names: Iterable[str]) -> list[io.Input]:
+    """The inputs of these names, in the cohort's order."""
+    wanted = {names} if isinstance(names, str) else set(names)
+    chosen = [entry for entry in entries if entry.name in wanted]
+    if unknown := wanted.difference(entry.name for entry in chosen):
+        raise UsageError(f"only: the cohort has no record named {min(map(repr, unknown))}")
+    if not chosen:
+        raise UsageError("only: expected the names of records, got none")
+    return chosen
+
+
 def resolve_config(
     source: Config | str | Path | None,
     overrides: Mapping[str, Any] | None,
