@@ -29,7 +29,7 @@ DEFAULT = (
     "startup",
     "gradient",
 )
-ON_REQUEST = ("panel", "memory", "reading", "stack", "cohort", "scale", "review")
+ON_REQUEST = ("release", "panel", "memory", "reading", "stack", "cohort", "scale", "review")
 
 
 def main() -> None:
