@@ -18,7 +18,7 @@ from torchrepol.config import Config
 from torchrepol.indices.base import Index
 from torchrepol.nn import IndexFeatures
 from torchrepol.ops import kernels
-from torchrepol.ops.kernels import trial
+from torchrepol.ops.kernels import forward, trial
 from torchrepol.records import ECGBatch, Record
 
 # Of the gradient's norm. Noise the size of float32's rounding moves the V-index's by 2e-3.
@@ -77,7 +77,7 @@ def _kernels(device: str) -> list[Verdict]:
             f"differs by {each.error:.1e}",
             (each.kernel_s, each.torch_s),
         )
-        for each in trial.compare(torch.device(device))
+        for each in (*trial.compare(torch.device(device)), *forward.compare(torch.device(device)))
     ] or [Verdict("kernels", ("none was compared",))]
 
 

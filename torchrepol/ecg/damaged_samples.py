@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from torchrepol.ecg.clipped_peaks import find_clipping
+from torchrepol.ops.cells import extremes
 from torchrepol.ops.constants import counting
 from torchrepol.ops.masked import is_number, length_mask
 from torchrepol.ops.sequences import nearest_marked
@@ -23,8 +24,6 @@ _SURROUNDINGS_S = 4.0
 _RAIL_DISTANCE = 0.3
 # No body surface gives this; beyond it float32 products would overflow.
 _LARGEST_MV = 1e8
-# Over fewer samples a reduction is not vectorized, and pooling is twice as fast.
-_VECTOR_SAMPLES = 32
 
 
 def cell_size(fs: float) -> int:
@@ -53,7 +52,7 @@ def find_damage(signal: Tensor, lengths: Tensor, *, fs: float) -> tuple[Tensor, 
     """
     size = cell_size(fs)
     cells = _cells(signal, size)
-    low, high = _extremes(cells)
+    low, high = extremes(cells.flatten(-2), size=size)
     whole = length_mask(lengths // size, low.shape[-1])[:, None]
     # Padding may hold anything, so a record's last, partial cell is judged on its own samples.
     last = (lengths[:, None] - size + counting(size, device=signal.device)).clamp(min=0)
@@ -109,13 +108,6 @@ def _cells(signal: Tensor, size: int) -> Tensor:
     if missing := -signal.shape[-1] % size:
         signal = functional.pad(signal, (0, missing))
     return signal.unflatten(-1, (-1, size))
-
-
-def _extremes(cells: Tensor) -> tuple[Tensor, Tensor]:
-    if cells.shape[-1] >= _VECTOR_SAMPLES:
-        return cells.amin(-1), cells.amax(-1)
-    samples, size = cells.detach().flatten(-2), cells.shape[-1]
-    return -functional.max_pool1d(-samples, size), functional.max_pool1d(samples, size)
 
 
 def _near(mask: Tensor, reach: int) -> Tensor:

@@ -18,9 +18,10 @@ from torchrepol.functional.arguments import (
     check_positive,
 )
 from torchrepol.ops.constants import counting, or_else
-from torchrepol.ops.masked import masked_mean, masked_median, masked_smooth_median
+from torchrepol.ops.masked import masked_mean, masked_median
 from torchrepol.ops.precision import precise
 from torchrepol.ops.safe import safe_divide
+from torchrepol.ops.smooth_median import smooth_median_of_rows
 from torchrepol.ops.windows import between, cut
 
 # Each round takes at least two thirds off the delay that the search leaves, even at 200 Hz.
@@ -135,9 +136,11 @@ def median_beat(beats: Tensor, *, mask: Tensor | None = None, smooth: bool = Tru
     """
     check_axes("beats", beats, beat=1, lead=1, time=1)
     mask = as_mask("mask", mask, beats.shape[:-2], beats)
-    samples, mask = beats.movedim(-3, -1), mask[..., None, None, :]
     if smooth:
-        return masked_smooth_median(samples, mask)
+        *batch, n_beats, n_leads, size = beats.shape
+        rows = beats.reshape(-1, n_beats, n_leads * size)
+        return smooth_median_of_rows(rows, mask.reshape(-1, n_beats)).view(*batch, n_leads, size)
+    samples, mask = beats.movedim(-3, -1), mask[..., None, None, :]
     # A NaN would sort last, and so pass for a high value.
     return masked_median(samples, mask) + 0 * masked_mean(samples.detach(), mask)
 

@@ -10,12 +10,9 @@ import torch
 from torch import Tensor
 
 from torchrepol.ops.constants import counting, or_else
+from torchrepol.ops.iterations import MEDIAN_ROUNDING, WEISZFELD_STEPS
 from torchrepol.ops.precision import precise
 from torchrepol.ops.safe import safe_divide, safe_sqrt
-
-_WEISZFELD_STEPS = 8
-# δ of the smooth median, over the harmonic mean of the rounded distances from it.
-_ROUNDING = 0.3
 
 
 def is_number(x: Tensor) -> Tensor:
@@ -104,8 +101,8 @@ def masked_smooth_median(x: Tensor, mask: Tensor) -> Tensor:
     deviation, count = or_else(mask, x - mean, 0), _count(x, mask, -1, True).clamp(min=1)
     scale = safe_sqrt(deviation.square().sum(-1, keepdim=True) / count)
     start, total = safe_divide(deviation, scale), count.to(x.dtype)
-    residual, reach = start, _ROUNDING * total
-    for _ in range(_WEISZFELD_STEPS):
+    residual, reach = start, MEDIAN_ROUNDING * total
+    for _ in range(WEISZFELD_STEPS):
         nearness = torch.addcmul((reach / total).square(), residual, residual).rsqrt_() * weight
         total = nearness.sum(-1, keepdim=True).clamp(min=1e-3)
         centre = (nearness * start).sum(-1, keepdim=True) / total

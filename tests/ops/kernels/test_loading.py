@@ -74,9 +74,7 @@ def test_a_damaged_or_unwritable_cache_costs_only_time(tmp_path, monkeypatch):
 def test_a_numba_that_will_not_load_gives_one_warning(missing, tmp_path):
     out, warning = start(tmp_path, f"sys.modules[{missing!r}] = None").communicate()
     assert out == "5.0\n"
-    assert re.fullmatch(
-        rf"warning: the warping kernels do not work on cpu .*{missing}.*\n", warning
-    )
+    assert re.fullmatch(rf"warning: the fused kernels do not work on cpu .*{missing}.*\n", warning)
 
 
 @pytest.mark.parametrize("name", ["mean_path", "mean_path_backward"])

@@ -1,8 +1,9 @@
-"""Fused kernels that stand in for the dynamic programs of `ops.paths`.
+"""Fused kernels that stand in for the dynamic programs of `ops.paths`, and for a few other ops.
 
 | Module | Job |
 |---|---|
-| `registered` | The ops, as `torch.library` knows them, and their gradients |
+| `registered` | The warping ops, as `torch.library` knows them, and their gradients |
+| `forward`, `cpu_forward`, `numba_forward` | The other ops, whose kernels give values on the CPU |
 | `choice` | Proving a kernel at its first use, and falling back to torch |
 | `trial` | Small problems on which a kernel is compared with its definition |
 | `cpu`, `numba_paths`, `lanes`, `variant`, `machine_code` | The CPU's kernels |

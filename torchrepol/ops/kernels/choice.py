@@ -2,13 +2,14 @@
 
 import logging
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
 from torchrepol.ops import paths
 from torchrepol.ops.chunks import is_out_of_memory
@@ -47,30 +48,53 @@ def why_unavailable(device: torch.device) -> str:
     return _failures.get(example.first.device, "")
 
 
+def serves(*tensors: Tensor) -> bool:
+    """Whether a kernel may take these tensors, which it may not in forward mode or `torch.func`."""
+    # torch has no public way to ask for the transforms of `torch.func`.
+    transformed = torch._C._are_functorch_transforms_active() or any(
+        forward_ad.unpack_dual(each).tangent is not None for each in tensors
+    )
+    return not transformed and in_use(tensors[0].device)
+
+
 def solve(name: str, lattice: Lattice, *more: Tensor) -> Any:
     """The function of that name in `ops.paths`, by the device's kernel if that works."""
-    device = lattice.first.device
+    kind, max_step, like = type(lattice), lattice.max_step, lattice.first
+    return by_kernel_or_torch(
+        like.device,
+        (name, kind, max_step, like.dtype),
+        proof=lambda: trial.run(
+            name, trial.example(kind, max_step, dtype=like.dtype, device=like.device)
+        ),
+        kernel=lambda: trial.kernel(name, like.device)(lattice, *more),
+        definition=lambda: getattr(paths, name)(lattice, *more),
+    )
+
+
+def by_kernel_or_torch(
+    device: torch.device,
+    variant: tuple[object, ...],
+    *,
+    proof: Callable[[], trial.Trial],
+    kernel: Callable[[], Any],
+    definition: Callable[[], Any],
+) -> Any:
+    """The kernel's result if the kernel works. The `proof` runs once for each `variant`."""
     if in_use(device):
         try:
-            _prove(name, lattice)
-            return trial.kernel(name, device)(lattice, *more)
+            if (device, *variant) not in _proved:
+                result = proof()
+                if not result.error <= result.tolerance:
+                    differs = f"{result.name} differs from torch's by {result.error:.2g}"
+                    raise ArithmeticError(differs)
+                _proved.add((device, *variant))
+            return kernel()
         except Exception as error:
             # The caller may try again with fewer items, and torch would need no less room.
             if is_out_of_memory(error):
                 raise
             _give_up(device, error)
-    return getattr(paths, name)(lattice, *more)
-
-
-def _prove(name: str, lattice: Lattice) -> None:
-    """Once for all that a kernel is compiled for."""
-    kind, like = type(lattice), lattice.first
-    if (key := (name, kind, lattice.max_step, like.dtype, like.device)) not in _proved:
-        example = trial.example(kind, lattice.max_step, dtype=like.dtype, device=like.device)
-        result = trial.run(name, example)
-        if not result.error <= result.tolerance:
-            raise ArithmeticError(f"{result.name} differs from torch's by {result.error:.2g}")
-        _proved.add(key)
+    return definition()
 
 
 def _give_up(device: torch.device, error: Exception) -> None:
@@ -79,7 +103,7 @@ def _give_up(device: torch.device, error: Exception) -> None:
         if device not in _failures:
             _failures[device] = cause
             log.warning(
-                "warning: the warping kernels do not work on %s (%s); plain torch gives the same "
+                "warning: the fused kernels do not work on %s (%s); plain torch gives the same "
                 "results, more slowly",
                 device,
                 cause,

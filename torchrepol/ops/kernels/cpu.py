@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from torchrepol.ops.kernels import machine_code
+from torchrepol.ops.kernels.machine_code import integers
 from torchrepol.ops.kernels.variant import VECTOR_BYTES, Variant
 from torchrepol.ops.lattices import UNREACHABLE, Lattice
 
@@ -69,8 +70,8 @@ def _call(
         pointers = [each.data_ptr() for each in (overlaps, weights, *items, *own)]
         strides = [0, 0, *(each.stride(0) for each in items), *[0] * len(own)]
         sizes = (stop - start, len(pointers), len(spans), _width(lattice))
-        integers = (each.data_ptr() for each in (spans, ends[start:]))
-        kernel(_array(sizes), *integers, _array(pointers), _array(strides))
+        places = (ctypes.c_void_p(each.data_ptr()) for each in (spans, ends[start:]))
+        kernel(integers(sizes), *places, integers(pointers), integers(strides))
 
     threads = min(torch.get_num_threads(), len(ends), len(ends) * grid.n_gains // _GAINS_PER_THREAD)
     if threads <= 1:
@@ -108,7 +109,3 @@ def _edges(lattice: Lattice) -> Tensor:
     """A flat `(row, step, column)` table of zeros."""
     grid = lattice.grid
     return lattice.first.new_zeros(len(grid.spans) * len(grid.steps) * _width(lattice))
-
-
-def _array(values: Sequence[int]) -> ctypes.Array[ctypes.c_int64]:
-    return (ctypes.c_int64 * len(values))(*values)

@@ -11,7 +11,7 @@ from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import njit, types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
@@ -24,6 +24,11 @@ _LOG_2_TAIL = 3.1946184945309417e-05
 # By the bits of a float: those of its mantissa, and the terms of the series of exp and of log
 # after which the next is lost in rounding.
 _MANTISSA, _EXP_TERMS, _LOG_TERMS = {32: 23, 64: 52}, {32: 8, 64: 14}, {32: 5, 64: 11}
+
+inlined: Callable[[Any], Any] = njit(
+    forceinline=True, error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True
+)
+"""Compiles a function as a part of its caller."""
 
 
 class Lanes(types.Type):
@@ -60,6 +65,11 @@ class _Code:
     def shuffled(self, x: ir.Value, order: list[int]) -> ir.Value:
         return self.builder.shuffle_vector(x, x, ir.VectorType(ir.IntType(32), len(order))(order))
 
+    def folded(self, x: ir.Value, combine: Callable[[ir.Value, ir.Value], ir.Value]) -> ir.Value:
+        while half := x.type.count // 2:
+            x = combine(*(self.shuffled(x, list(range(at, at + half))) for at in (0, half)))
+        return self.builder.extract_element(x, ir.IntType(32)(0))
+
     def number(self, value: float) -> ir.Value:
         return self.lanes.floats()([value] * self.lanes.count)
 
@@ -70,11 +80,14 @@ class _Code:
         element = self.builder.gep(pointer, [offset])
         return self.builder.bitcast(element, self.lanes.floats().as_pointer())
 
-    def multiply_add(self, a: ir.Value, b: ir.Value, c: ir.Value) -> ir.Value:
-        name = f"llvm.fmuladd.v{self.lanes.count}f{self.lanes.bits}"
-        kind = ir.FunctionType(a.type, [a.type] * 3)
+    def call(self, intrinsic: str, *vectors: ir.Value) -> ir.Value:
+        name = f"llvm.{intrinsic}.v{self.lanes.count}f{self.lanes.bits}"
+        kind = ir.FunctionType(vectors[0].type, [each.type for each in vectors])
         function = cgutils.get_or_insert_function(self.builder.module, kind, name)
-        return self.builder.call(function, [a, b, c])
+        return self.builder.call(function, vectors)
+
+    def multiply_add(self, a: ir.Value, b: ir.Value, c: ir.Value) -> ir.Value:
+        return self.call("fmuladd", a, b, c)
 
     def series(self, x: ir.Value, coefficients: list[float]) -> ir.Value:
         result = self.number(coefficients[-1])
@@ -165,6 +178,11 @@ def multiply_add(_typing: Any, a: Any, b: Any, c: Any) -> Any:
 
 
 @intrinsic
+def sqrt(_typing: Any, x: Any) -> Any:
+    return _operation(lambda code, v: code.call("sqrt", v), Lanes, x)
+
+
+@intrinsic
 def backwards(_typing: Any, x: Any) -> Any:
     return _operation(lambda code, v: code.shuffled(v, list(range(x.count))[::-1]), Lanes, x)
 
@@ -172,12 +190,16 @@ def backwards(_typing: Any, x: Any) -> Any:
 @intrinsic
 def total(_typing: Any, x: Any) -> Any:
     """The sum of the lanes."""
+    return _operation(lambda code, v: code.folded(v, code.builder.fadd), x.real, x)
+
+
+@intrinsic
+def least(_typing: Any, x: Any) -> Any:
+    """The lowest of lanes that hold no NaN."""
 
     def write(code: _Code, x: ir.Value) -> ir.Value:
-        while half := x.type.count // 2:
-            halves = (code.shuffled(x, list(range(at, at + half))) for at in (0, half))
-            x = code.builder.fadd(*halves)
-        return code.builder.extract_element(x, ir.IntType(32)(0))
+        builder = code.builder
+        return code.folded(x, lambda a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
 
     return _operation(write, x.real, x)
 

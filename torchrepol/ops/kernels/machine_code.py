@@ -8,24 +8,30 @@ import ctypes
 import hashlib
 import os
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import cache
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 from torchrepol.ops.kernels.variant import Variant
 
-_SOURCES = ("lanes.py", "machine_code.py", "numba_paths.py", "variant.py", "../lattices.py")
+_SOURCES = ("lanes", "machine_code", "variant", "../iterations", "../lattices")
 _SYMBOL = "kernel"
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 _LOCK = threading.Lock()
 
 
 def load(variant: Variant) -> Callable[..., None]:
-    """`numba_paths.entry` of this variant, as a function that releases the GIL."""
+    """The `entry` of this variant, as a function of `integers` arrays that releases the GIL."""
     with _LOCK:
         return _loaded(variant)
+
+
+def integers(values: Sequence[int]) -> ctypes.Array[ctypes.c_int64]:
+    """Sizes or addresses, as a kernel takes them."""
+    return (ctypes.c_int64 * len(values))(*values)
 
 
 def cache_folder() -> Path:
@@ -49,7 +55,7 @@ def _loaded(variant: Variant) -> Callable[..., None]:
     engine.finalize_object()
     if not (address := engine.get_function_address(_SYMBOL)):
         raise RuntimeError("the compiled kernel has no entry point")
-    function: Any = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 5)(address)
+    function: Any = ctypes.CFUNCTYPE(None)(address)
     function.engine = engine  # It owns the code.
     return function
 
@@ -72,9 +78,7 @@ def _compiled(variant: Variant) -> Any:
     """An LLVM module with the kernel alone, which calls nothing of Numba or Python."""
     from llvmlite import binding as llvm
 
-    from torchrepol.ops.kernels.numba_paths import entry
-
-    function = entry(variant)
+    function = import_module(f"{__package__}.{variant.module}").entry(variant)
     module = llvm.parse_assembly(function.inspect_llvm())
     module.get_function(function.native_name).name = _SYMBOL
     for each in (*module.functions, *module.global_variables):
@@ -105,6 +109,6 @@ def _fingerprint(variant: Variant) -> str:
 
     machine = (llvm.get_process_triple(), llvm.get_host_cpu_name(), llvm.llvm_version_info)
     digest = hashlib.sha256(f"{variant}{machine}{llvm.get_host_cpu_features().flatten()}".encode())
-    for source in _SOURCES:
-        digest.update((Path(__file__).parent / source).read_bytes())
+    for source in (variant.module, *_SOURCES):
+        digest.update((Path(__file__).parent / f"{source}.py").read_bytes())
     return digest.hexdigest()[:16]

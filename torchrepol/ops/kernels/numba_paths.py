@@ -6,11 +6,10 @@ which a vector may reach, and outside the spans a table keeps the value that it 
 """
 
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import cfunc, njit, types
+from numba import cfunc, types
 
 from torchrepol.ops.kernels.lanes import (
     Lanes,
@@ -19,6 +18,7 @@ from torchrepol.ops.kernels.lanes import (
     exp,
     filled,
     if_greater,
+    inlined,
     leading,
     load,
     log,
@@ -32,10 +32,6 @@ from torchrepol.ops.lattices import UNREACHABLE
 # Smaller probabilities count as 0, so that no product of two is subnormal, which is slow.
 _LEAST_EXPONENT = -40.0
 _LEAST_PROBABILITY = math.exp(_LEAST_EXPONENT)
-
-_inlined: Callable[[Any], Any] = njit(
-    forceinline=True, error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True
-)
 
 
 class Pair(NamedTuple):
@@ -79,7 +75,7 @@ def entry(variant: Variant) -> Any:
     return cfunc(signature, error_model="numpy")(run)
 
 
-@_inlined
+@inlined
 def best_path(pair: Pair, buffers: Any) -> None:
     """`paths.best_path`."""
     columns, totals = buffers[0], buffers[1]
@@ -108,7 +104,7 @@ def best_path(pair: Pair, buffers: Any) -> None:
         columns[row] = advanced
 
 
-@_inlined
+@inlined
 def mean_path(pair: Pair, buffers: Any) -> None:
     """`paths.mean_path`."""
     taken, log_sum, totals, flows = buffers[0], buffers[1], buffers[2], buffers[3]
@@ -129,7 +125,7 @@ def mean_path(pair: Pair, buffers: Any) -> None:
             taken[row * pair.n_steps + step] = total(flow)
 
 
-@_inlined
+@inlined
 def mean_path_backward(pair: Pair, buffers: Any) -> None:
     """`paths.mean_path_backward`.
 
@@ -169,7 +165,7 @@ def mean_path_backward(pair: Pair, buffers: Any) -> None:
             _classic_backward(pair, row, gains_grad, first_grad, second_grad)
 
 
-@_inlined
+@inlined
 def _winning_step(pair: Pair, totals: Any, row: int, column: int) -> int:
     """Finding it again on the path alone is cheaper than keeping it for every node."""
     gains, taps = pair.weights, pair.taps
@@ -191,7 +187,7 @@ def _winning_step(pair: Pair, totals: Any, row: int, column: int) -> int:
     return winner
 
 
-@_inlined
+@inlined
 def _fill_shares(pair: Pair, totals: Any, shares: Any) -> None:
     """The soft maximum at each node, and the share that each step into the node has of it."""
     totals[0] = 0
@@ -218,7 +214,7 @@ def _fill_shares(pair: Pair, totals: Any, shares: Any) -> None:
             store(totals, row * pair.width + column, soft)
 
 
-@_inlined
+@inlined
 def _visits(pair: Pair, flows: Any, row: int, column: int, at_end: float) -> Any:
     """What flows back into these nodes from the later ones; or `at_end`, into the last node."""
     visits = filled(flows, 0)
@@ -232,7 +228,7 @@ def _visits(pair: Pair, flows: Any, row: int, column: int, at_end: float) -> Any
     return leading(visits, _span(pair, row)[1] - column, 0)
 
 
-@_inlined
+@inlined
 def _enter(pair: Pair, row: int) -> tuple[int, int]:
     """Work out the row's `weights`, and return its span."""
     size = pair.n_steps * pair.taps
@@ -245,7 +241,7 @@ def _enter(pair: Pair, row: int) -> tuple[int, int]:
     return _span(pair, row)
 
 
-@_inlined
+@inlined
 def _offer(pair: Pair, totals: Any, row: int, column: int, step: int) -> Any:
     """The total where the step begins, plus its gain."""
     before = load(totals, _origin(pair, row, column, step))
@@ -259,12 +255,12 @@ def _offer(pair: Pair, totals: Any, row: int, column: int, step: int) -> Any:
     return before + gain
 
 
-@_inlined
+@inlined
 def _reward(pair: Pair, rewards: Any, taken_grad: Any, row: int, column: int, step: int) -> Any:
     return load(rewards, _origin(pair, row, column, step)) + taken_grad[row * pair.n_steps + step]
 
 
-@_inlined
+@inlined
 def _classic_backward(pair: Pair, row: int, gains_grad: Any, first: Any, second: Any) -> None:
     """Add the row's part to the gradients `first` and `second`."""
     start, stop = _span(pair, row)
@@ -277,7 +273,7 @@ def _classic_backward(pair: Pair, row: int, gains_grad: Any, first: Any, second:
         store(second, column, load(second, column) + grad)
 
 
-@_inlined
+@inlined
 def _elastic_backward(pair: Pair, row: int, gains_grad: Any, first: Any, second: Any) -> None:
     """Add the row's part to the gradients `first` and `second`. This uses up the `weights`."""
     (start, stop), taps, size = _span(pair, row), pair.taps, pair.n_steps * pair.taps
@@ -303,36 +299,36 @@ def _elastic_backward(pair: Pair, row: int, gains_grad: Any, first: Any, second:
         first[row + 1 - taps + tap] += total(grad)
 
 
-@_inlined
+@inlined
 def _difference(pair: Pair, row: int, column: int) -> Any:
     """Along an anti-diagonal the first wave runs backwards."""
     return backwards(load(pair.first, row - column + 1 - pair.lanes)) - load(pair.second, column)
 
 
-@_inlined
+@inlined
 def _span(pair: Pair, row: int) -> tuple[int, int]:
     return pair.spans[2 * row], pair.spans[2 * row + 1]
 
 
-@_inlined
+@inlined
 def _within(pair: Pair, row: int, column: int) -> int:
     start, stop = _span(pair, row)
     return min(max(column, start), stop - 1)
 
 
-@_inlined
+@inlined
 def _step(pair: Pair, step: int) -> tuple[int, int]:
     return pair.steps[step, 0], pair.steps[step, 1]
 
 
-@_inlined
+@inlined
 def _origin(pair: Pair, row: int, column: int, step: int) -> int:
     """The place in a `(row, column)` table where a step to this node begins."""
     rows, columns = _step(pair, step)
     return (row - rows) * pair.width + column - columns
 
 
-@_inlined
+@inlined
 def _edge(pair: Pair, row: int, column: int, step: int) -> int:
     """The place of a step to this node in a `(row, step, column)` table."""
     return (row * pair.n_steps + step) * pair.width + column

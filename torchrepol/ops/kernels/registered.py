@@ -16,7 +16,6 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
 
 from torchrepol.errors import UsageError
 from torchrepol.ops import paths
@@ -42,17 +41,9 @@ def best_path(lattice: Lattice) -> Tensor:
 
 def mean_path(lattice: Lattice) -> tuple[Tensor, Tensor]:
     """`paths.mean_path`, by a kernel where there is one."""
-    if torch.compiler.is_compiling() or _kernel_serves(lattice):
+    if torch.compiler.is_compiling() or choice.serves(lattice.first, lattice.second):
         return _call("mean_path", lattice)
     return paths.mean_path(lattice)
-
-
-def _kernel_serves(lattice: Lattice) -> bool:
-    # torch has no public way to ask for the transforms of `torch.func`.
-    transformed = torch._C._are_functorch_transforms_active() or any(
-        forward_ad.unpack_dual(wave).tangent is not None for wave in (lattice.first, lattice.second)
-    )
-    return not transformed and choice.in_use(lattice.first.device)
 
 
 def _call(name: str, lattice: Lattice, *more: Tensor) -> Any:

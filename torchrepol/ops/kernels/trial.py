@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from importlib import import_module
 from typing import Any, NamedTuple
 
@@ -18,7 +19,7 @@ BACKENDS = {"cpu": "torchrepol.ops.kernels.cpu", "cuda": "torchrepol.ops.kernels
 FUNCTIONS = ("best_path", "mean_path", "mean_path_backward")
 
 # Of the largest value of a result. Rounding stays below a tenth of this, and a wrong step is above.
-_TOLERANCES = {torch.float32: 5e-4, torch.float64: 1e-9}
+TOLERANCES = {torch.float32: 5e-4, torch.float64: 1e-9}
 # The longest steps of TMR's smooth warps, and of all others.
 _USUAL_MAX_STEPS = (3, 7)
 
@@ -38,7 +39,7 @@ def compare(device: torch.device) -> list[Trial]:
     kinds += [(Elastic, max_step) for max_step in _USUAL_MAX_STEPS]
     trials = []
     for kind, max_step in kinds:
-        for dtype in _TOLERANCES:
+        for dtype in TOLERANCES:
             lattice = example(kind, max_step, items=8, points=150, dtype=dtype, device=device)
             for name in FUNCTIONS:
                 run(name, example(kind, max_step, dtype=dtype, device=device))  # Compiles it.
@@ -60,7 +61,7 @@ def example(
     device: torch.device,
 ) -> Lattice:
     """Noise, on which no two paths come near a tie. Classic pairs end at different nodes."""
-    first, second = _noise((2, items, points), dtype).to(device)
+    first, second = noise((2, items, points), dtype).to(device)
     last = torch.full((items,), points - 1, device=device)
     if kind is Classic:
         column = last - torch.arange(items, device=device)
@@ -73,28 +74,36 @@ def run(name: str, lattice: Lattice) -> Trial:
     """One function of `ops.paths`, by the kernel of the lattice's device and by torch."""
     grid, like = lattice.grid, lattice.first
     shapes = [(len(like), len(grid.spans), len(grid.steps)), (len(like),)]
-    grads = [_noise(shape, like.dtype) for shape in shapes] if name.endswith("backward") else []
+    grads = [noise(shape, like.dtype) for shape in shapes] if name.endswith("backward") else []
     on_cpu = replace(
         lattice, first=like.cpu(), second=lattice.second.cpu(), ends=lattice.ends.cpu()
     )
-    got, kernel_s = _timed(kernel(name, like.device), lattice, *(g.to(like.device) for g in grads))
-    expected, torch_s = _timed(getattr(paths, name), on_cpu, *grads)
-    errors = [(a - b).abs().max() / b.abs().max() for a, b in zip(got, expected, strict=True)]
     steps = f", steps to {lattice.max_step}" if isinstance(lattice, Elastic) else ""
-    title = f"{lattice.name} {name.replace('_', ' ')}{steps}, float{8 * like.element_size()}"
-    return Trial(
-        title, torch.stack(errors).max().item(), _TOLERANCES[like.dtype], kernel_s, torch_s
+    return side_by_side(
+        f"{lattice.name} {name.replace('_', ' ')}{steps}",
+        partial(kernel(name, like.device), lattice, *(g.to(like.device) for g in grads)),
+        partial(getattr(paths, name), on_cpu, *grads),
     )
 
 
-def _timed(function: Callable[..., Any], *arguments: Any) -> tuple[list[Tensor], float]:
+@full_precision()
+def side_by_side(name: str, kernel: Callable[[], Any], definition: Callable[[], Any]) -> Trial:
+    """How far the results of the two differ, and their times."""
+    (got, kernel_s), (expected, torch_s) = _timed(kernel), _timed(definition)
+    errors = [(a - b).abs().max() / b.abs().max() for a, b in zip(got, expected, strict=True)]
+    title, tolerance = f"{name}, float{8 * got[0].element_size()}", TOLERANCES[got[0].dtype]
+    return Trial(title, torch.stack(errors).max().item(), tolerance, kernel_s, torch_s)
+
+
+def _timed(function: Callable[[], Any]) -> tuple[list[Tensor], float]:
     start = time.perf_counter()
-    results = function(*arguments)
+    results = function()
     # Fetching the results waits for a GPU.
     fetched = [each.cpu() for each in (results if isinstance(results, tuple) else (results,))]
     return fetched, time.perf_counter() - start
 
 
-def _noise(shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
+def noise(shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
+    """The same each time, on the CPU."""
     generator = torch.Generator().manual_seed(0)
     return torch.randn(shape, generator=generator, dtype=dtype, device="cpu")

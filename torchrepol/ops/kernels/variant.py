@@ -9,5 +9,9 @@ VECTOR_BYTES = 64
 class Variant(NamedTuple):
     name: str
     bits: int
-    steps: tuple[tuple[int, int], ...]
-    taps: int
+    steps: tuple[tuple[int, int], ...] = ()
+    taps: int = 0
+    module: str = "numba_paths"
+    """The module of this package that holds the kernel."""
+    size: int = 0
+    """Of the kernels of `numba_forward`: the length of their innermost loops."""

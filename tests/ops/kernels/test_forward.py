@@ -1,0 +1,83 @@
+"""The kernels that give values only, against NumPy, SciPy and their torch definitions."""
+
+import math
+
+import numpy as np
+import pytest
+import torch
+from scipy.linalg import polar
+from torch.testing import assert_close
+
+from tests.battery.watching import watch
+from torchrepol.ops import cells, kernels, masked_smooth_median
+from torchrepol.ops.kernels import choice, cpu_forward, forward, trial
+from torchrepol.ops.rotation import alternate
+from torchrepol.ops.smooth_median import smooth_median_of_rows
+
+each_op = pytest.mark.parametrize("op", forward.OPS, ids=lambda op: op.name)
+
+
+@pytest.mark.usefixtures("by_kernel_or_torch")
+@pytest.mark.parametrize("size", [1, 8, 12])
+def test_one_round_gives_scipys_polar_factor(size):
+    cross = trial.noise((11, size, size), torch.float64)
+    scale, rotation = alternate(torch.full((11, size), 2.0).double(), cross, 1)
+    expected = torch.from_numpy(np.stack([polar(each)[0] for each in cross.numpy()]))
+    assert_close(rotation, expected, atol=1e-3, rtol=0)
+    assert_close(scale, (cross * rotation).sum(-1) / 2)
+
+
+def test_rotations_of_dependent_flat_and_invalid_leads():
+    x, z = trial.noise((2, 4, 8, 50), torch.float64)
+    x, z = (torch.cat([each, each[:, :4] - each[:, 4:]], 1) for each in (x, x + z / 5))
+    x[1, 3], x[2], x[3, 0, 0] = 0, 0, math.nan
+    arguments = x.square().sum(-1), x @ z.mT, 10
+    for got, expected in zip(alternate(*arguments), alternate.definition(*arguments), strict=True):
+        assert_close(got[:3], expected[:3], atol=1e-6, rtol=0)
+        assert got[3].isnan().any()
+
+
+@pytest.mark.usefixtures("by_kernel_or_torch")
+@pytest.mark.parametrize("of_steps", [False, True])
+@pytest.mark.parametrize("size", [8, 20])
+def test_extremes_are_numpys(size, of_steps):
+    signal = trial.noise((2, 3, 7 * size + 9), torch.float32)[..., 3:]
+    signal[0, 0, size], signal[0, 1, 3], signal[1, 0, 1:3] = math.nan, math.inf, -math.inf
+    signal[1, 0, 5] = math.inf
+    values = (signal.diff() if of_steps else signal).numpy()[..., : 7 * size]
+    values = values.reshape(2, 3, 7, size)
+    low, high = cells.extremes(signal, size=size, of_steps=of_steps)
+    np.testing.assert_array_equal(low, values.min(-1))
+    np.testing.assert_array_equal(high, values.max(-1))
+
+
+@pytest.mark.parametrize("dtype", trial.TOLERANCES)
+@pytest.mark.parametrize("width", [3, 16, 37])
+def test_smooth_medians_of_masked_constant_and_invalid_rows(width, dtype):
+    rows, mask = trial.noise((5, 7, width), dtype), torch.ones(5, 7, dtype=torch.bool)
+    mask[0], mask[1, 1:], mask[2, 3] = False, False, False
+    rows[2, 3], rows[3], rows[4, 2, 1] = math.nan, 0.25, math.nan
+    expected = masked_smooth_median(rows.mT, mask[:, None])
+    assert_close(smooth_median_of_rows(rows, mask), expected, equal_nan=True)
+
+
+@each_op
+def test_the_kernel_gives_values_and_torch_gives_gradients(op):
+    first, *others = op.example(2)
+    with watch() as seen:
+        op(first, *others)
+    assert seen.ops == {op.name: 1}
+    assert not kernels.why_unavailable(first.device)
+    assert op(first.clone().requires_grad_(), *others)[0].requires_grad
+    registered = getattr(torch.ops.torchrepol, op.name)
+    torch.library.opcheck(registered, (first, *others), test_utils=("test_schema",))
+
+
+@each_op
+def test_a_wrong_kernel_is_never_used(op, monkeypatch, caplog):
+    monkeypatch.setattr(choice, "_proved", set())
+    monkeypatch.setattr(choice, "_failures", {})
+    right, arguments = getattr(cpu_forward, op.name), op.example(2)
+    monkeypatch.setattr(cpu_forward, op.name, lambda first, *rest: right(1.1 * first, *rest))
+    assert_close(op(*arguments), op.definition(*arguments), atol=0, rtol=0)
+    assert "differs from torch's" in caplog.text

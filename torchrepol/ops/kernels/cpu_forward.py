@@ -1,0 +1,61 @@
+"""The ops of `forward` on the CPU: the checks and the memory for `numba_forward`."""
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from torchrepol.ops.kernels import machine_code
+from torchrepol.ops.kernels.variant import VECTOR_BYTES, Variant
+
+
+def alternate(gram: Tensor, cross: Tensor, rounds: int) -> tuple[Tensor, Tensor]:
+    """Each lane of a vector holds one matrix, so the items become the last axis of each block."""
+    n_items, size = gram.shape
+    _require(cross.shape == (n_items, size, size) and rounds > 0)
+    lanes = VECTOR_BYTES // cross.element_size()
+    tiny = torch.finfo(gram.dtype).tiny ** 0.5  # As `safe_divide` has it.
+    inverse = torch.where(gram.abs() > tiny, 1 / gram, 0)
+    blocks = [
+        functional.pad(each.flatten(1), (0, 0, 0, -n_items % lanes))
+        .unflatten(0, (-1, lanes))
+        .mT.contiguous()
+        for each in (inverse, cross)
+    ]
+    results, scratch = list(map(torch.empty_like, blocks)), cross.new_empty(2 * size**2 * lanes)
+    _call("alternate", size, (len(blocks[0]), rounds), *blocks, *results, scratch)
+    scale, rotation = (each.mT.flatten(0, 1)[:n_items].contiguous() for each in results)
+    return scale, rotation.view(cross.shape)
+
+
+def smooth_median_of_rows(rows: Tensor, mask: Tensor) -> Tensor:
+    """Each lane of a vector holds one column."""
+    n_items, n_rows, width = rows.shape
+    _require(mask.shape == (n_items, n_rows))
+    lanes = VECTOR_BYTES // rows.element_size()
+    rows = functional.pad(rows, (0, lanes - width)) if width < lanes else rows
+    median, scratch = rows.new_empty(n_items, rows.shape[-1]), rows.new_empty(n_rows * lanes)
+    buffers = rows.contiguous(), mask.to(rows.dtype).contiguous(), median, scratch
+    _call("smooth_median_of_rows", 0, tuple(rows.shape), *buffers)
+    return median[:, :width].contiguous()
+
+
+def cell_ranges(signal: Tensor, size: int, of_steps: bool) -> tuple[Tensor, Tensor]:
+    n_values = signal.shape[-1] - of_steps
+    _require(signal.ndim == 2 and 0 < size <= n_values)
+    signal = signal if signal.stride(-1) == 1 else signal.contiguous()
+    low, high = (signal.new_empty(len(signal), n_values // size) for _ in range(2))
+    _call("cell_ranges", size, (*low.shape, signal.stride(0), of_steps), signal, low, high)
+    return low, high
+
+
+def _require(fitting: bool) -> None:
+    if not fitting:
+        raise ValueError("the arguments do not fit each other")
+
+
+def _call(name: str, size: int, sizes: tuple[int, ...], *buffers: Tensor) -> None:
+    # A kernel reads memory unchecked.
+    _require(len({(each.dtype, each.device) for each in buffers}) == 1)
+    variant = Variant(name, 8 * buffers[0].element_size(), module="numba_forward", size=size)
+    pointers = [each.data_ptr() for each in buffers]
+    machine_code.load(variant)(*map(machine_code.integers, (sizes, pointers)))

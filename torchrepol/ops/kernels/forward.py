@@ -1,0 +1,92 @@
+"""Ops whose values a CPU kernel computes, as ops of `torch.library`.
+
+The torch definition serves every other case: a gradient, a GPU, `torch.func` and the compiler.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from importlib import import_module
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchrepol.ops.kernels import choice, trial
+
+_LIBRARY = torch.library.Library("torchrepol", "FRAGMENT")
+_BACKEND = "torchrepol.ops.kernels.cpu_forward"
+
+OPS: list["Fused"] = []
+"""All of them, for `torchrepol check` and the tests."""
+
+Example = Callable[..., tuple[Any, ...]]
+"""From a number of items and the arguments of a call, if any, to like arguments made of noise."""
+
+
+@dataclass(frozen=True)
+class Fused:
+    """An op with a kernel. Its first argument sets the type and the device."""
+
+    name: str
+    definition: Callable[..., Any]
+    example: Example
+    variant: Callable[..., Any]
+    """From the arguments to all that the kernel is compiled for, besides their type."""
+
+    def __call__(self, *arguments: Any) -> Any:
+        tensors = [each for each in arguments if isinstance(each, Tensor)]
+        if torch.compiler.is_compiling() or not _kernel_serves(tensors):
+            return self.definition(*arguments)
+        return getattr(torch.ops.torchrepol, self.name).default(*arguments)
+
+    def tried(self, items: int, *like: Any) -> trial.Trial:
+        """The kernel beside the definition, on an example like those arguments."""
+        arguments = self.example(items, *like)
+        kernel, definition = (partial(each, *arguments) for each in (self._kernel, self.definition))
+        return trial.side_by_side(self.name.replace("_", " "), kernel, definition)
+
+    def _kernel(self, *arguments: Any) -> Any:
+        return getattr(import_module(_BACKEND), self.name)(*arguments)
+
+    def _compute(self, *arguments: Any) -> Any:
+        first = arguments[0]
+        return choice.by_kernel_or_torch(
+            first.device,
+            (self.name, first.dtype, self.variant(*arguments)),
+            proof=partial(self.tried, 3, *arguments),
+            kernel=partial(self._kernel, *arguments),
+            definition=partial(self.definition, *arguments),
+        )
+
+
+def fused(
+    schema: str, *, example: Example, variant: Callable[..., Any]
+) -> Callable[[Callable[..., Any]], Fused]:
+    """Decorate a torch definition for which `cpu_forward` has a function of the same name."""
+
+    def register(definition: Callable[..., Any]) -> Fused:
+        op = Fused(definition.__name__, definition, example, variant)
+        _LIBRARY.define(op.name + schema)
+        _LIBRARY.impl(op.name, op._compute, "CPU")
+        OPS.append(op)
+        return op
+
+    return register
+
+
+def compare(device: torch.device) -> list[trial.Trial]:
+    """Every op's kernel beside its definition, after a first call that compiles it."""
+    return [op.tried(3) and op.tried(64) for op in OPS] if device.type == "cpu" else []
+
+
+def _kernel_serves(tensors: list[Tensor]) -> bool:
+    first = tensors[0]
+    return (
+        type(first) is Tensor  # Not a stand-in without data, as `torch.export` makes them.
+        and first.device.type == "cpu"
+        and first.dtype in trial.TOLERANCES
+        and first.numel() > 0
+        and not (torch.is_grad_enabled() and any(each.requires_grad for each in tensors))
+        and choice.serves(*tensors)
+    )

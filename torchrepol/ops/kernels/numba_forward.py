@@ -1,0 +1,206 @@
+"""The ops of `forward` for the CPU, as Numba compiles them. `cpu_forward` lays out the memory.
+
+Each kernel takes a size that it is compiled for, the lanes of a vector, more sizes, and buffers.
+"""
+
+from typing import Any
+
+import numpy as np
+from numba import cfunc, types
+
+from torchrepol.ops import iterations
+from torchrepol.ops.kernels.lanes import (
+    Lanes,
+    ahead,
+    filled,
+    if_greater,
+    inlined,
+    least,
+    load,
+    multiply_add,
+    sqrt,
+    store,
+    total,
+)
+from torchrepol.ops.kernels.variant import Variant
+
+_HALLEY, _SCHULZ = map(np.array, iterations.polar_weights())
+_WEISZFELD_STEPS, _ROUNDING = iterations.WEISZFELD_STEPS, iterations.MEDIAN_ROUNDING
+
+
+def entry(variant: Variant) -> Any:
+    """A kernel of this module as a C function."""
+    kernel, real = globals()[variant.name], types.Float(f"float{variant.bits}")
+    size, lanes = variant.size, Lanes(real).count
+
+    def run(sizes: Any, buffers: Any) -> None:
+        kernel(size, lanes, sizes, buffers)
+
+    signature = types.void(types.CPointer(types.int64), types.CPointer(types.CPointer(real)))
+    return cfunc(signature, error_model="numpy")(run)
+
+
+@inlined
+def alternate(n: int, lanes: int, sizes: Any, buffers: Any) -> None:
+    """`rotation.alternate`. A matrix is `(row, column, lane)`."""
+    row, whole = n * lanes, n * n * lanes
+    for block in range(sizes[0]):
+        inverse, scale = ahead(buffers[0], block * row), ahead(buffers[2], block * row)
+        cross, x = ahead(buffers[1], block * whole), ahead(buffers[3], block * whole)
+        for i in range(n):
+            store(scale, i * lanes, filled(x, 1))
+        for _ in range(sizes[1]):
+            for i in range(n):
+                for at in range(i * row, (i + 1) * row, lanes):
+                    store(x, at, load(scale, i * lanes) * load(cross, at))
+            _polar_factor(n, lanes, x, buffers[4])
+            for i in range(n):
+                fit = _dot(n, ahead(cross, i * row), lanes, ahead(x, i * row), lanes)
+                store(scale, i * lanes, fit * load(inverse, i * lanes))
+
+
+@inlined
+def _polar_factor(n: int, lanes: int, x: Any, scratch: Any) -> None:
+    """`rotation._polar_factor`, in place."""
+    row, gram, line = n * lanes, scratch, ahead(scratch, n * n * lanes)
+    norm = sqrt(_dot(n * n, x, lanes, x, lanes))
+    shrink = 1 / if_greater(1e-100, norm, 1e-100, norm)
+    for at in range(0, n * row, lanes):
+        store(x, at, load(x, at) * shrink)
+    for step in range(len(_HALLEY)):
+        _gram(n, lanes, x, gram)
+        _cholesky(n, lanes, gram, _HALLEY[step, 0])
+        _add_solved(n, lanes, x, gram, line, _HALLEY[step, 1])
+    for step in range(len(_SCHULZ)):
+        _gram(n, lanes, x, gram)
+        for i in range(0, n * row, row):
+            for j in range(n):
+                store(line, j * lanes, _dot(n, ahead(x, i), lanes, ahead(gram, j * row), lanes))
+            for j in range(0, row, lanes):
+                cubic = load(line, j) * _SCHULZ[step, 1]
+                store(x, i + j, multiply_add(load(x, i + j), _SCHULZ[step, 0], cubic))
+
+
+@inlined
+def _gram(n: int, lanes: int, x: Any, gram: Any) -> None:
+    """XᵀX."""
+    row = n * lanes
+    for i in range(n):
+        for j in range(i + 1):
+            product = _dot(n, ahead(x, i * lanes), row, ahead(x, j * lanes), row)
+            store(gram, i * row + j * lanes, product)
+            store(gram, j * row + i * lanes, product)
+
+
+@inlined
+def _cholesky(n: int, lanes: int, gram: Any, stiffness: float) -> None:
+    """L of I + stiffness G = L Lᵀ, in place, with the reciprocals on its diagonal."""
+    row = n * lanes
+    for j in range(n):
+        for i in range(j, n):
+            at = i * row + j * lanes
+            known = _dot(j, ahead(gram, i * row), lanes, ahead(gram, j * row), lanes)
+            rest = load(gram, at) * stiffness - known
+            pivot = j * row + j * lanes
+            store(gram, at, 1 / sqrt(rest + 1) if i == j else rest * load(gram, pivot))
+
+
+@inlined
+def _add_solved(n: int, lanes: int, x: Any, factor: Any, solved: Any, pull: float) -> None:
+    """X += pull X (L Lᵀ)⁻¹. The rows of X are innermost, since they do not wait for each other."""
+    row = n * lanes
+    for j in range(n):
+        pivot, earlier = load(factor, j * row + j * lanes), ahead(factor, j * row)
+        for i in range(0, n * row, row):
+            known = _dot(j, earlier, lanes, ahead(solved, i), lanes)
+            store(solved, i + j * lanes, (load(x, i + j * lanes) - known) * pivot)
+    for j in range(n - 1, -1, -1):
+        pivot, later = load(factor, j * row + j * lanes), ahead(factor, (j + 1) * row + j * lanes)
+        for at in range(j * lanes, n * row, row):
+            known = _dot(n - 1 - j, later, row, ahead(solved, at + lanes), lanes)
+            value = (load(solved, at) - known) * pivot
+            store(solved, at, value)
+            store(x, at, multiply_add(value, pull, load(x, at)))
+
+
+@inlined
+def _dot(count: int, first: Any, first_stride: int, second: Any, second_stride: int) -> Any:
+    result = filled(first, 0)
+    for k in range(count):
+        one, other = load(first, k * first_stride), load(second, k * second_stride)
+        result = multiply_add(one, other, result)
+    return result
+
+
+@inlined
+def smooth_median_of_rows(_: int, lanes: int, sizes: Any, buffers: Any) -> None:
+    """`smooth_median.smooth_median_of_rows`. The last vector of a row overlaps the one before."""
+    n_rows, width, kept = sizes[1], sizes[2], buffers[3]
+    for item in range(sizes[0]):
+        rows, mask = ahead(buffers[0], item * n_rows * width), ahead(buffers[1], item * n_rows)
+        for start in range(0, width, lanes):
+            column, count = min(start, width - lanes), 0
+            for number in range(n_rows):
+                if mask[number]:
+                    store(kept, count * lanes, load(rows, number * width + column))
+                    count += 1
+            store(buffers[2], item * width + column, _smooth_median(count, lanes, kept))
+
+
+@inlined
+def _smooth_median(count: int, lanes: int, x: Any) -> Any:
+    """Of `count` vectors, which it overwrites."""
+    weight, mean = filled(x, max(count, 1)), filled(x, 0)
+    for at in range(0, count * lanes, lanes):
+        mean += load(x, at)
+    mean = mean / weight
+    for at in range(0, count * lanes, lanes):
+        store(x, at, load(x, at) - mean)
+    scale = sqrt(_dot(count, x, lanes, x, lanes) / weight)
+    shrink = if_greater(scale, 0, 1 / scale, 0)
+    for at in range(0, count * lanes, lanes):
+        store(x, at, load(x, at) * shrink)
+    centre, reach = filled(x, 0), weight * _ROUNDING
+    for _ in range(_WEISZFELD_STEPS):
+        rounding, weighted, weight = reach / weight, filled(x, 0), filled(x, 0)
+        for at in range(0, count * lanes, lanes):
+            residual = load(x, at) - centre
+            nearness = 1 / sqrt(multiply_add(residual, residual, rounding * rounding))
+            weight += nearness
+            weighted = multiply_add(nearness, load(x, at), weighted)
+        weight = if_greater(1e-3, weight, 1e-3, weight)
+        centre = weighted / weight
+    return multiply_add(scale, centre, mean)
+
+
+@inlined
+def cell_ranges(size: int, lanes: int, sizes: Any, buffers: Any) -> None:
+    """`cells.cell_ranges`. The last vector of a cell overlaps the one before."""
+    n_cells, of_steps = sizes[1], sizes[3]
+    for row in range(sizes[0]):
+        for cell in range(n_cells):
+            x, place = ahead(buffers[0], row * sizes[2] + cell * size), row * n_cells + cell
+            if size >= lanes:
+                low, high, check = filled(x, np.inf), filled(x, -np.inf), filled(x, 0)
+                for start in range(0, size, lanes):
+                    at = min(start, size - lanes)
+                    value = load(x, at + 1) - load(x, at) if of_steps else load(x, at)
+                    low = if_greater(low, value, value, low)
+                    high = if_greater(value, high, value, high)
+                    check += value
+                if not np.isnan(total(check)):
+                    buffers[1][place], buffers[2][place] = least(low), -least(high * -1)
+                    continue
+            buffers[1][place], buffers[2][place] = _range(size, x, of_steps)
+
+
+@inlined
+def _range(size: int, x: Any, of_steps: bool) -> tuple[float, float]:
+    """One sample at a time, for a short cell or one with NaN."""
+    low = high = x[1] - x[0] if of_steps else x[0]
+    any_nan = False
+    for at in range(size):
+        value = x[at + 1] - x[at] if of_steps else x[at]
+        low, high = value if value < low else low, value if value > high else high
+        any_nan |= value != value
+    return (np.nan, np.nan) if any_nan else (low, high)
