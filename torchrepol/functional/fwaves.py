@@ -64,6 +64,7 @@ def remove_f_waves(
     t_end_s : float or Tensor, shape (...)
         The time from R to the latest T end. The QRST lasts until 150 ms after it.
     lengths : integer Tensor, shape (...), optional
+        The number of samples in each padded signal.
     normal : boolean Tensor, shape (..., beat), optional
         The beats to replace. The others, such as ectopic ones, stay as they are.
     mask : boolean Tensor, shape (..., beat), optional
