@@ -33,11 +33,31 @@ def butterworth(
     order: int = 3,
     lengths: Tensor | None = None,
 ) -> Tensor:
-    """A Butterworth filter run forwards and backwards over `(..., time)`.
+    """Apply a zero-phase Butterworth filter.
 
-    Away from the edges this is `scipy.signal.sosfiltfilt` of `butter(order, [low_hz, high_hz])`.
-    Without `low_hz` it is a low-pass, without `high_hz` a high-pass. `lengths` is as in
-    `apply_gain`. The gradient reaches the signal, and cut-offs that are tensors.
+    Away from the signal's ends, the result equals `scipy.signal.sosfiltfilt` of `butter(order,
+    [low_hz, high_hz])`. The signal is mirrored at its ends.
+
+    Parameters
+    ----------
+    signal : Tensor, shape (..., time)
+        The signal.
+    fs : float
+        The sampling rate in Hz.
+    low_hz, high_hz : float or Tensor, optional
+        The cut-off frequencies. The filter is a low-pass without `low_hz`, and a high-pass without
+        `high_hz`.
+    order : int
+        The order of the design. A band-pass has twice as many poles.
+    lengths : integer Tensor, optional
+        The number of samples in each padded signal, for the leading dimensions. For example, the
+        shape `(record,)` suits a signal of shape `(record, lead, time)`.
+
+    Returns
+    -------
+    Tensor, shape (..., time)
+        The filtered signal, with 0 in the padding. It is differentiable with respect to `signal`,
+        and to cut-offs that are tensors.
     """
     edges = cut_offs_hz(low_hz, high_hz, fs=fs, order=order)
 

@@ -27,10 +27,25 @@ def matmul(left: Tensor, right: Tensor) -> Tensor:
 
 @precise("gram")
 def symmetric_eigen(gram: Tensor) -> tuple[Tensor, Tensor]:
-    """Eigenvalues `(..., n)`, largest first, and eigenvectors as the columns of `(..., n, n)`.
+    """Compute the eigenvalues and eigenvectors of symmetric matrices, with a finite gradient.
 
-    Each vector's largest entry is positive. A matrix with NaN counts as zero. The gradient ignores
-    rotations within a repeated eigenvalue, where the true one is infinite.
+    Parameters
+    ----------
+    gram : Tensor, shape (..., n, n)
+        The matrices. One with an entry that is not finite is treated as zero.
+
+    Returns
+    -------
+    values : Tensor, shape (..., n)
+        The eigenvalues, largest first.
+    vectors : Tensor, shape (..., n, n)
+        The eigenvectors, as columns. In each, the entry of largest magnitude is positive.
+
+    Notes
+    -----
+    Both are computed in float64, returned in the type of `gram`, and differentiable. The gradient
+    ignores rotations within the eigenspace of a repeated eigenvalue, where the true gradient is
+    infinite.
     """
     _refuse_forward_mode_twice()
     values, vectors = _Eigen.apply(_finite_or_zero(gram.double()))
@@ -51,9 +66,22 @@ def solve_gram(gram: Tensor, right: Tensor, *, ridge: float = 1e-10) -> Tensor:
 
 @precise("target")
 def least_squares(design: Tensor, target: Tensor, *, ridge: float = 1e-10) -> Tensor:
-    """Coefficients `(..., n, k)` that fit `(..., row, n)` to `(..., row, k)`.
+    """Solve linear least-squares problems by their normal equations, in float64.
 
-    Rows of the design that are zero do not count, which is how padding is left out.
+    Parameters
+    ----------
+    design : Tensor, shape (..., row, n)
+        The regressors. Rows of zeros have no effect, so set padded rows to zero.
+    target : Tensor, shape (..., row, k)
+        The values to fit.
+    ridge : float
+        The regularization, relative to each diagonal entry of the normal equations.
+
+    Returns
+    -------
+    Tensor, shape (..., n, k)
+        The coefficients, differentiable with respect to `design` and `target`. A regressor that is
+        all zero gets the coefficient 0.
     """
     transposed = design.double().mT
     gram, right = transposed @ transposed.mT, transposed @ target.double()
@@ -62,10 +90,22 @@ def least_squares(design: Tensor, target: Tensor, *, ridge: float = 1e-10) -> Te
 
 @precise("matrix")
 def nearest_rotation(matrix: Tensor) -> Tensor:
-    """The orthogonal Q that maximizes tr(Qᵀ M) for `(..., n, n)`: U Vᵀ of its SVD.
+    """Find the orthogonal matrix Q that maximizes tr(Qᵀ M), which is U Vᵀ of the SVD of M.
 
-    Directions that the matrix does not span stay where they are. Unlike those of U and V, the
-    gradient of their product is finite at repeated singular values.
+    Parameters
+    ----------
+    matrix : Tensor, shape (..., n, n)
+        M. One with an entry that is not finite is treated as zero.
+
+    Returns
+    -------
+    Tensor, shape (..., n, n)
+        Q, which may include a reflection. It leaves the directions that M does not span unchanged.
+
+    Notes
+    -----
+    Q is differentiable. Unlike the gradients of U and V, its gradient is finite at repeated
+    singular values.
     """
     _refuse_forward_mode_twice()
     square = _finite_or_zero(matrix.double())

@@ -30,6 +30,25 @@ def length_mask(lengths: Tensor, size: int) -> Tensor:
 
 @precise("x", integers=True)
 def masked_mean(x: Tensor, mask: Tensor, *, dim: int = -1, keepdim: bool = False) -> Tensor:
+    """Compute the mean of the selected values.
+
+    Parameters
+    ----------
+    x : Tensor
+        The values. Those that are not selected may be NaN.
+    mask : boolean Tensor
+        True for the values to use. It broadcasts against `x`.
+    dim : int
+        The dimension to reduce.
+    keepdim : bool
+        Whether to keep that dimension, with size 1.
+
+    Returns
+    -------
+    Tensor
+        The mean, or 0 if nothing is selected. It is differentiable with respect to the selected
+        values.
+    """
     total = or_else(mask, x, 0).sum(dim, keepdim=keepdim)
     return total / _count(x, mask, dim, keepdim).clamp(min=1)
 
@@ -47,7 +66,23 @@ def masked_slope(x: Tensor, y: Tensor, mask: Tensor) -> Tensor:
 
 @precise("x", integers=True)
 def masked_variance(x: Tensor, mask: Tensor, *, dim: int = -1) -> Tensor:
-    """The unbiased sample variance."""
+    """Compute the unbiased sample variance of the selected values.
+
+    Parameters
+    ----------
+    x : Tensor
+        The values. Those that are not selected may be NaN.
+    mask : boolean Tensor
+        True for the values to use. It broadcasts against `x`.
+    dim : int
+        The dimension to reduce.
+
+    Returns
+    -------
+    Tensor
+        The variance, or 0 if fewer than two values are selected. It is differentiable with respect
+        to the selected values.
+    """
     return masked_centred(x, mask, dim=dim).square().sum(dim) / (_count(x, mask, dim) - 1).clamp(
         min=1
     )
@@ -55,7 +90,23 @@ def masked_variance(x: Tensor, mask: Tensor, *, dim: int = -1) -> Tensor:
 
 @precise("x", "y", integers=True)
 def masked_correlation(x: Tensor, y: Tensor, mask: Tensor, *, dim: int = -1) -> Tensor:
-    """Pearson's correlation; 0 where either side is constant."""
+    """Compute Pearson's correlation of the selected pairs of values.
+
+    Parameters
+    ----------
+    x, y : Tensor
+        The values. Those that are not selected may be NaN.
+    mask : boolean Tensor
+        True for the pairs to use. It broadcasts against `x` and `y`.
+    dim : int
+        The dimension to reduce.
+
+    Returns
+    -------
+    Tensor
+        The correlation, or 0 if either side is constant or nothing is selected. It is
+        differentiable with respect to the selected values.
+    """
     x, y = masked_centred(x, mask, dim=dim), masked_centred(y, mask, dim=dim)
     scale = safe_sqrt(x.square().sum(dim)) * safe_sqrt(y.square().sum(dim))
     return safe_divide((x * y).sum(dim), scale)
@@ -65,7 +116,27 @@ def masked_correlation(x: Tensor, y: Tensor, mask: Tensor, *, dim: int = -1) -> 
 def masked_quantile(
     x: Tensor, mask: Tensor, *, q: float, dim: int = -1, keepdim: bool = False
 ) -> Tensor:
-    """The quantile, interpolated as NumPy does. A stable sort keeps it deterministic on CUDA."""
+    """Compute a quantile of the selected values, with linear interpolation as in NumPy.
+
+    Parameters
+    ----------
+    x : Tensor
+        The values. Those that are not selected may be NaN.
+    mask : boolean Tensor
+        True for the values to use. It broadcasts against `x`.
+    q : float
+        The quantile, from 0 to 1.
+    dim : int
+        The dimension to reduce.
+    keepdim : bool
+        Whether to keep that dimension, with size 1.
+
+    Returns
+    -------
+    Tensor
+        The quantile, or 0 if nothing is selected. The gradient reaches the one or two values that
+        determine it. A stable sort makes it deterministic on CUDA.
+    """
     ordered = or_else(mask, x, math.inf).sort(dim=dim, stable=True).values
     last = mask.expand_as(ordered).sum(dim, keepdim=True, dtype=torch.float64).sub_(1)
     position = last.relu().mul_(q)
@@ -77,7 +148,25 @@ def masked_quantile(
 
 @precise("x")
 def masked_median(x: Tensor, mask: Tensor, *, dim: int = -1, keepdim: bool = False) -> Tensor:
-    """The median; of an even count, the mean of the middle two."""
+    """Compute the median of the selected values.
+
+    Parameters
+    ----------
+    x : Tensor
+        The values. Those that are not selected may be NaN.
+    mask : boolean Tensor
+        True for the values to use. It broadcasts against `x`.
+    dim : int
+        The dimension to reduce.
+    keepdim : bool
+        Whether to keep that dimension, with size 1.
+
+    Returns
+    -------
+    Tensor
+        The middle value or the mean of the middle two, or 0 if nothing is selected. The gradient
+        reaches only those values.
+    """
     return masked_quantile(x, mask, q=0.5, dim=dim, keepdim=keepdim)
 
 
@@ -94,11 +183,25 @@ def nan_median(x: Tensor, *, keepdim: bool = False) -> Tensor:
 
 @precise("x", integers=True)
 def masked_smooth_median(x: Tensor, mask: Tensor) -> Tensor:
-    """A median along the last axis that is a smooth function of the values.
+    """Compute an approximate median that is a smooth function of the selected values.
 
-    The plain median follows one value at a time, so across a wave its gradient jumps from beat to
-    beat. This one approaches the least Σ √((x − m)² + δ²) by Weiszfeld's steps, with δ a small
-    share of the values' spread. It scales and shifts with them, and needs no sort.
+    The plain median depends on one value at a time, so its gradient jumps from beat to beat along a
+    wave. This function takes 8 steps of Weiszfeld's algorithm towards the m that minimizes Σ √((x −
+    m)² + δ²), where δ is a small fraction of the values' spread. The result scales and shifts with
+    the values.
+
+    Parameters
+    ----------
+    x : Tensor, shape (..., n)
+        The values. Those that are not selected may be NaN.
+    mask : boolean Tensor, shape (..., n)
+        True for the values to use. It broadcasts against `x`.
+
+    Returns
+    -------
+    Tensor, shape (...)
+        The smooth median, or 0 if nothing is selected. It is differentiable with respect to the
+        selected values.
     """
     mean, weight = masked_mean(x, mask, keepdim=True), mask.to(x.dtype)
     deviation, count = or_else(mask, x - mean, 0), _count(x, mask, -1, True).clamp(min=1)

@@ -21,7 +21,20 @@ def ranks(x: Tensor, mask: Tensor) -> Tensor:
 
 @precise("x", "y", integers=True)
 def spearman(x: Tensor, y: Tensor, mask: Tensor | None = None) -> Tensor:
-    """Spearman's correlation along the last axis; 0 where either side is constant."""
+    """Compute Spearman's rank correlation. Tied values share their mean rank.
+
+    Parameters
+    ----------
+    x, y : Tensor, shape (..., n)
+        The values.
+    mask : boolean Tensor, shape (..., n), optional
+        True for the pairs to use. By default all are used.
+
+    Returns
+    -------
+    Tensor, shape (...)
+        The correlation, or 0 if either side is constant. It is not differentiable.
+    """
     if mask is None:
         mask = torch.ones(x.shape[-1], dtype=torch.bool, device=x.device)
     return masked_correlation(ranks(x, mask), ranks(y, mask), mask)

@@ -10,9 +10,21 @@ from torchrepol.ops.safe import safe_divide
 
 @precise("signal", integers=True)
 def power_spectrum(signal: Tensor, *, size: int | None = None) -> Tensor:
-    """|DFT|² of `(..., time)`, zero-padded to `size`, from 0 to half the sampling rate.
+    """Compute the squared magnitude of the DFT, from 0 to half the sampling rate.
 
-    Bin k lies at k · fs / size. The gradient reaches the signal.
+    Parameters
+    ----------
+    signal : Tensor, shape (..., time)
+        The signal. No window is applied to it.
+    size : int, optional
+        The length of the DFT, to which the signal is zero-padded or truncated. By default it is the
+        signal's length.
+
+    Returns
+    -------
+    Tensor, shape (..., size // 2 + 1)
+        The power, not normalized, and differentiable with respect to `signal`. Bin k lies at k · fs
+        / size.
     """
     spectrum = torch.fft.rfft(signal, size)
     return spectrum.real.square() + spectrum.imag.square()
@@ -20,9 +32,18 @@ def power_spectrum(signal: Tensor, *, size: int | None = None) -> Tensor:
 
 @precise("power")
 def energy_curve(power: Tensor) -> Tensor:
-    """The percentage of the energy of `(..., bin)` up to each bin, leaving out bin 0.
+    """Compute the cumulative percentage of a spectrum's energy, without the energy at 0 Hz.
 
-    A spectrum without energy gives zeros. The gradient reaches the power.
+    Parameters
+    ----------
+    power : Tensor, shape (..., bin)
+        A power spectrum, as from `power_spectrum`.
+
+    Returns
+    -------
+    Tensor, shape (..., bin)
+        The percentage up to and including each bin, differentiable with respect to `power`. It is
+        all zeros for a spectrum without energy.
     """
     # The curve is read within a tenth of a percent of its end, where float32 sums are too coarse.
     energy = torch.nn.functional.pad(power[..., 1:], (1, 0)).double().cumsum(-1)
@@ -31,7 +52,22 @@ def energy_curve(power: Tensor) -> Tensor:
 
 @precise("curve", integers=True)
 def band_area(curve: Tensor, *, low_hz: float, high_hz: float, step_hz: float) -> Tensor:
-    """The sum of `(..., bin)` from `low_hz` to `high_hz`, both included, times the bins' width."""
+    """Compute the area under a curve in a frequency band, as a sum of bins times their width.
+
+    Parameters
+    ----------
+    curve : Tensor, shape (..., bin)
+        The curve, such as an `energy_curve`. Bin 0 lies at 0 Hz.
+    low_hz, high_hz : float
+        The edges of the band. Each is rounded to the nearest bin, and both are included.
+    step_hz : float
+        The width of a bin.
+
+    Returns
+    -------
+    Tensor, shape (...)
+        The area, in the curve's unit times Hz, differentiable with respect to `curve`.
+    """
     first, last = round(low_hz / step_hz), round(high_hz / step_hz)
     if not 0 <= first <= last < curve.shape[-1]:
         raise UsageError(
@@ -43,9 +79,22 @@ def band_area(curve: Tensor, *, low_hz: float, high_hz: float, step_hz: float) -
 
 @precise("curve")
 def frequency_reaching(curve: Tensor, *, level: float, step_hz: float) -> Tensor:
-    """Where a rising `(..., bin)` reaches `level`, in Hz, by linear interpolation.
+    """Find the frequency at which a rising curve reaches a level, by linear interpolation.
 
-    The two bins around the crossing are a choice; the gradient reaches their values.
+    Parameters
+    ----------
+    curve : Tensor, shape (..., bin)
+        A curve that never falls, such as an `energy_curve`. Bin 0 lies at 0 Hz.
+    level : float
+        The level, in the curve's unit.
+    step_hz : float
+        The width of a bin.
+
+    Returns
+    -------
+    Tensor, shape (...)
+        The frequency in Hz. It is differentiable with respect to the two bins around the crossing;
+        their selection is not differentiable.
     """
     above = (curve < level).sum(-1, keepdim=True).clamp(1, curve.shape[-1] - 1)
     low, high = curve.gather(-1, above - 1), curve.gather(-1, above)

@@ -20,9 +20,10 @@ class ClassicWarp(NamedTuple):
     distance: Tensor
     """`(...)`: the least sum of squared differences along a path, or its soft minimum."""
     path: Tensor
-    """`(..., n + m − 1, 2)`: the two sample numbers where their sum is 0, 1, 2 and so on.
+    """`(..., n + m − 1, 2)`: the path's position in the reference and in the wave.
 
-    A diagonal step shows its midpoint too. The path of a padded pair stays at its end.
+    Row k is the point at which the two sample numbers add up to k, so a diagonal step also has a
+    row for its midpoint. The rows of a padded pair repeat its last point.
     """
 
 
@@ -35,14 +36,36 @@ def classic_warp(
     lengths: Tensor | None = None,
     temperature: float = 0.0,
 ) -> ClassicWarp:
-    """Match padded `(..., n)` and `(..., m)` by steps of one sample in either or both.
+    """Align two waves by classic dynamic time warping, or by soft-DTW.
 
-    The distance carries the gradient of both waves. At `temperature` 0 the path is a choice.
-    Above 0 the distance is −temperature · log Σ exp(−cost / temperature) over all paths, and the
-    path is their weighted mean, with a gradient.
+    Each step of the path advances by one sample in either wave or in both. The cost of a path is
+    the sum of the squared differences between the samples that it pairs.
 
-    Both are NaN for a pair with a sample that is not finite, for one whose costs would overflow,
-    and for one of which a single wave has length 0.
+    Parameters
+    ----------
+    reference : Tensor, shape (..., n)
+        The first wave.
+    wave : Tensor, shape (..., m)
+        The second wave. The leading dimensions of the two broadcast.
+    reference_lengths, lengths : integer Tensor, shape (...), optional
+        The number of samples in each reference and in each wave, if they are padded.
+    temperature : float
+        At 0, the result is the cheapest path and its cost. Above 0, the distance is −temperature ·
+        log Σ exp(−cost / temperature) over all paths, and the path is their weighted mean.
+
+    Returns
+    -------
+    distance : Tensor, shape (...)
+        In the square of the waves' unit.
+    path : Tensor, shape (..., n + m − 1, 2)
+        Positions in the reference and in the wave, in samples. Row k is the point at which the two
+        add up to k. The rows of a padded pair repeat its last point.
+
+    Notes
+    -----
+    The distance is differentiable with respect to both waves. The path is differentiable only if
+    `temperature` is positive. Both are NaN for a pair in which a sample is not finite, the costs
+    would overflow, or exactly one wave has length 0.
     """
     if not 0 <= temperature < math.inf:
         raise UsageError(f"temperature: expected 0 or more, got {temperature}")

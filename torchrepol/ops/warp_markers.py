@@ -14,7 +14,7 @@ from torchrepol.ops.warping import Waves, apply_warp, unit_grid
 
 
 class WarpMarkers(NamedTuple):
-    """Each is `(...)`."""
+    """The differences between a wave and a reference. Each has the shape `(...)`."""
 
     dw_ms: Tensor
     """The mean of |γ(t) − t| over the reference."""
@@ -32,10 +32,34 @@ class WarpMarkers(NamedTuple):
 def warp_markers(
     reference: Waves, wave: Waves, warp: Tensor, *, origin: Literal["centre", "onset"] = "centre"
 ) -> WarpMarkers:
-    """The markers of `wave` against `reference`, given their `optimal_warp`.
+    """Measure how much a wave differs from a reference, in time and in amplitude.
 
-    Each wave's time counts from its centre of gravity or from its onset. The gradient reaches the
-    waves, their durations and the warp. Where one of the three is not finite, the markers are NaN.
+    Parameters
+    ----------
+    reference, wave : Waves
+        Waves with the same number of points, as from `resample_waves`.
+    warp : Tensor, shape (..., point)
+        Their `optimal_warp`, γ.
+    origin : "centre" or "onset"
+        Whether d_w measures time in each wave from its centre of gravity, or from its onset.
+
+    Returns
+    -------
+    dw_ms : Tensor, shape (...)
+        d_w, the mean of |γ(t) − t| over the reference.
+    signed_dw_ms : Tensor, shape (...)
+        `dw_ms`, but negative if the wave is narrower than the reference.
+    dw_nonlinear_ms : Tensor, shape (...)
+        The mean distance of γ from its line of least absolute residuals.
+    da_percent : Tensor, shape (...)
+        100 ‖e‖ / ‖reference‖ with the sign of Σe, where e is the warped wave minus the reference.
+    da_nonlinear_percent : Tensor, shape (...)
+        100 times the distance between the warped wave and the reference, each scaled to unit norm.
+
+    Notes
+    -----
+    The markers are differentiable with respect to the waves, their durations and the warp. They are
+    NaN if either wave or the warp is not finite.
     """
     if len(points := {each.shape[-1] for each in (reference.values, wave.values, warp)}) > 1:
         raise UsageError(f"expected waves and a warp of the same points, got {sorted(points)}")

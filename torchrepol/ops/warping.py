@@ -23,21 +23,36 @@ _ROUNDING = 0.2
 class Waves(NamedTuple):
     """Waves of any durations, each sampled at the same number of points from its start to its end.
 
-    The square-root slope distance does not depend on how time is scaled, so waves of unequal
-    lengths can be warped on this one grid. The durations lead back to real time.
+    The square-root slope distance does not depend on the scale of time, so waves of unequal lengths
+    can be warped on one common grid. The durations convert the results back to seconds.
     """
 
     values: Tensor
-    """`(..., point)`."""
+    """`(..., point)`: the samples, evenly spaced over each wave."""
     duration_s: Tensor
-    """`(...)`, from the first point to the last."""
+    """`(...)`: the time from the first point to the last."""
 
 
 @precise("signal")
 def resample_waves(signal: Tensor, lengths: Tensor, *, fs: float, points: int) -> Waves:
-    """Padded waves `(..., time)` of `(...)` samples each, by cubic interpolation.
+    """Resample padded waves to a common number of points, by cubic interpolation.
 
-    The padding may hold anything. The gradient reaches the signal.
+    Parameters
+    ----------
+    signal : Tensor, shape (..., time)
+        The waves. The padding may hold anything.
+    lengths : integer Tensor, shape (...)
+        The number of samples in each wave.
+    fs : float
+        The sampling rate in Hz.
+    points : int
+        The number of points in each resampled wave.
+
+    Returns
+    -------
+    Waves
+        The values, of shape `(..., points)`, and the durations in float64 seconds. The values are
+        differentiable with respect to `signal`.
     """
     last = (lengths - 1).clamp(min=0).expand(signal.shape[:-1])[..., None]
     inside = signal.gather(-1, torch.arange(signal.shape[-1], device=signal.device).minimum(last))
@@ -52,11 +67,22 @@ def unit_grid(points: int, device: torch.device) -> Tensor:
 
 @precise("wave")
 def square_root_slope(wave: Tensor, *, rounding: float = 0.0) -> Tensor:
-    """q = sign(f') √|f'| of `(..., point)`, with time running from 0 to 1.
+    """Compute the square-root slope function q = sign(f′) √|f′|, with time running from 0 to 1.
 
-    The root is infinitely steep at 0. There its gradient is taken as 0, or, with `rounding`, the
-    root is made straight below that share of the wave's mean absolute slope. A wave that is not
-    finite gives NaN.
+    Parameters
+    ----------
+    wave : Tensor, shape (..., point)
+        The wave f, of at least 2 points.
+    rounding : float
+        The square root is infinitely steep at 0, where its gradient is taken as 0. If `rounding` is
+        positive, the root is instead made linear below this fraction of the wave's mean absolute
+        slope.
+
+    Returns
+    -------
+    Tensor, shape (..., point)
+        q, differentiable with respect to `wave`. It is NaN for a wave with a sample that is not
+        finite.
     """
     if (points := wave.shape[-1]) < 2:
         raise UsageError(f"wave: expected 2 or more points, got {points}")
@@ -73,16 +99,34 @@ def optimal_warp(
     band: float = 1.0,
     temperature: float = 0.0,
 ) -> Tensor:
-    """The increasing γ from 0 to 1 that minimizes ‖q_reference − (q_wave ∘ γ) √γ'‖.
+    """Find the elastic time warp that best aligns a wave with a reference.
 
-    All three are `(..., point)`, and the inputs broadcast. γ is made of the coprime steps up to
-    `(max_step, max_step)` points. It stays within `band` of the identity. A wave that is flat or
-    not finite gets the identity, and `warp_markers` gives NaN for the latter.
+    The warp is the increasing function γ from 0 to 1 that minimizes ‖q_reference − (q_wave ∘ γ)
+    √γ′‖, where q is the `square_root_slope`, scaled to unit norm.
 
-    At `temperature` 0, γ is the best path on the grid: a choice, without gradient. Above 0 it is
-    the mean of all paths, weighted by exp(−distance² / temperature) with both q of unit norm.
-    That γ lies between the grid's points, is a smooth function of both waves, and carries their
-    gradient.
+    Parameters
+    ----------
+    reference, wave : Tensor, shape (..., point)
+        Waves with the same number of points, as from `resample_waves`. They broadcast.
+    max_step : int
+        A path on the grid consists of steps of (i, j) points, where i and j are coprime and at most
+        `max_step`.
+    band : float
+        The largest allowed |γ(t) − t|, as a fraction of the wave's duration.
+    temperature : float
+        At 0, γ is the best path on the grid. Above 0, it is the mean of all paths, weighted by
+        exp(−distance² / temperature).
+
+    Returns
+    -------
+    Tensor, shape (..., point)
+        γ. It is the identity if either wave is flat or not finite; `warp_markers` gives NaN in the
+        latter case.
+
+    Notes
+    -----
+    The best path is not differentiable. The mean of all paths lies between the grid's points, and
+    is differentiable with respect to both waves.
     """
     points = wave.shape[-1]
     if reference.shape[-1] != points or points < 2:
@@ -117,7 +161,20 @@ def optimal_warp(
 
 @precise("wave")
 def apply_warp(wave: Tensor, warp: Tensor) -> Tensor:
-    """f ∘ γ, all `(..., point)`; NaN where γ is not finite. The gradient reaches both."""
+    """Warp a wave in time, by cubic interpolation.
+
+    Parameters
+    ----------
+    wave : Tensor, shape (..., point)
+        The wave f.
+    warp : Tensor, shape (..., point)
+        The warp γ, from 0 to 1, as from `optimal_warp`.
+
+    Returns
+    -------
+    Tensor, shape (..., point)
+        f ∘ γ, differentiable with respect to both. It is NaN where γ is not finite.
+    """
     return or_else(warp.isfinite(), _warped(wave, warp), math.nan)
 
 
@@ -132,16 +189,39 @@ def mean_warped_wave(
     band: float = 1.0,
     temperature: float = 0.0,
 ) -> tuple[Waves, Tensor]:
-    """The mean shape `(..., point)` of waves `(..., wave, point)`, and each wave warped onto it.
+    """Average waves after warping them onto their common mean.
 
-    Every wave under the `(..., wave)` mask is warped to the mean, the warps are re-centred so that
-    their mean in real time is the identity, and the warped waves are averaged; then again. The
-    mean therefore lasts as long as the waves do on average.
+    Each iteration warps every wave onto the current mean, re-centres the warps so that their mean
+    in real time is the identity, and averages the warped waves. The duration of the result is
+    therefore the mean duration of the waves.
 
-    Averaging `"slopes"` integrates the mean square-root slope function. Noise flattens that mean
-    wherever it is steeper than the wave; the mean of the warped `"values"` is free of this. The
-    gradient reaches the waves and their durations, and passes through warps that are smooth.
-    If a wave under the mask is not finite, the mean and all its warped waves are NaN.
+    Parameters
+    ----------
+    waves : Waves
+        Values of shape `(..., wave, point)`, and durations of shape `(..., wave)`.
+    mask : boolean Tensor, shape (..., wave)
+        True for the waves to average.
+    average : "slopes" or "values"
+        `"slopes"` integrates the mean square-root slope function. Noise flattens that mean wherever
+        the noise is steeper than the wave. `"values"` averages the warped waves themselves, and
+        does not have this bias.
+    iterations : int
+        The number of iterations.
+    max_step, band, temperature
+        As in `optimal_warp`.
+
+    Returns
+    -------
+    mean : Waves
+        The mean wave, with values of shape `(..., point)`.
+    warped : Tensor, shape (..., wave, point)
+        Each wave warped onto the mean.
+
+    Notes
+    -----
+    The results are differentiable with respect to the waves and their durations. The gradient
+    passes through the warps only if `temperature` is positive. If a selected wave is not finite,
+    its mean and all the warped waves of that mean are NaN.
     """
     if iterations < 1 or average not in ("slopes", "values"):
         raise UsageError(

@@ -14,11 +14,30 @@ _BANK_RATE_HZ = 250
 
 @precise("signal")
 def wavelet_transform(signal: Tensor, *, fs: float, scale: float) -> Tensor:
-    """The smoothed slope of `(..., time)`, per second and without delay.
+    """Compute one scale of the undecimated quadratic-spline wavelet transform.
 
-    The wavelet is the derivative of a cubic B-spline with knots 2^(scale − 1)/250 s apart: the
-    analogue response of level `scale` of the bank h = [1 3 3 1]/8, g = 2[1 −1] at 250 Hz
-    (Martínez et al. 2004). The signal is held constant beyond its ends. The gradient reaches it.
+    The result is the signal's smoothed slope, without delay. The wavelet is the derivative of a
+    cubic B-spline whose knots are 2^(scale − 1)/250 s apart. This is the continuous-time equivalent
+    of level `scale` of the filter bank h = [1 3 3 1]/8, g = 2[1 −1] at 250 Hz.
+
+    Parameters
+    ----------
+    signal : Tensor, shape (..., time)
+        The signal. It is taken to be constant beyond its ends.
+    fs : float
+        The sampling rate in Hz.
+    scale : float
+        The level of the filter bank, which need not be a whole number. A scale covers the same
+        frequencies at any `fs`.
+
+    Returns
+    -------
+    Tensor, shape (..., time)
+        The slope, in the signal's unit per second, differentiable with respect to `signal`.
+
+    References
+    ----------
+    Martínez et al. (2004).
     """
     return smooth_steps(signal.diff(), fs=fs, scale=scale)
 

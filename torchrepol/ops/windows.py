@@ -52,9 +52,21 @@ def at_samples(signal: Tensor, index: Tensor) -> Tensor:
 
 @precise("signal")
 def cut_fractional(signal: Tensor, start: Tensor, *, size: int) -> Tensor:
-    """Like `cut`, from fractional starts, by cubic interpolation.
+    """Cut windows that may start between samples, by cubic interpolation.
 
-    A NaN start counts as 0. The gradient reaches the signal and the starts.
+    Parameters
+    ----------
+    signal : Tensor, shape (..., lead, time)
+        The signal. Its first and last samples are repeated beyond its ends.
+    start : Tensor, shape (..., window)
+        The start of each window, in samples. NaN counts as 0.
+    size : int
+        The number of samples in a window.
+
+    Returns
+    -------
+    Tensor, shape (..., window, lead, size)
+        The windows, differentiable with respect to `signal` and `start`.
     """
     whole, weights = _cubic(start, signal.dtype)
     windows, weights = cut(signal, whole - 1, size=size + 3), weights[..., None, None]
@@ -66,9 +78,20 @@ def cut_fractional(signal: Tensor, start: Tensor, *, size: int) -> Tensor:
 
 @precise("signal")
 def interpolate(signal: Tensor, position: Tensor) -> Tensor:
-    """`(..., time)` read at fractional samples `(..., point)`, by cubic interpolation.
+    """Evaluate a signal between its samples, by cubic Lagrange interpolation.
 
-    The leading dimensions broadcast. The gradient reaches the signal and the positions.
+    Parameters
+    ----------
+    signal : Tensor, shape (..., time)
+        The signal. Its first and last samples are repeated beyond its ends.
+    position : Tensor, shape (..., point)
+        The positions, in samples. NaN counts as 0. The leading dimensions broadcast with those of
+        `signal`.
+
+    Returns
+    -------
+    Tensor, shape (..., point)
+        The values, differentiable with respect to `signal` and `position`.
     """
     batch = batch_shape(signal, position)
     whole, weights = _cubic(position[(None,) * (len(batch) + 1 - position.ndim)], signal.dtype)
