@@ -45,9 +45,11 @@ def align_beats(
     Parameters
     ----------
     beats : Tensor, shape (..., beat, lead, time)
+        The beats, cut at about the same point of each QRS complex.
     fs : float
         The sampling rate in Hz.
     mask : boolean Tensor, shape (..., beat), optional
+        True for the beats that form the mean. By default all do.
     max_delay_s : float
         How far the first search reaches to either side.
 
@@ -110,7 +112,9 @@ def median_beat(beats: Tensor, *, mask: Tensor | None = None, smooth: bool = Tru
     Parameters
     ----------
     beats : Tensor, shape (..., beat, lead, time)
+        The aligned beats.
     mask : boolean Tensor, shape (..., beat), optional
+        True for the beats to use. By default all are used.
     smooth : bool
         With False, take the plain median.
 
@@ -211,11 +215,13 @@ def wave_between(
     Parameters
     ----------
     beat : Tensor, shape (..., lead, time)
+        The beat, such as a `median_beat`.
     start_s, end_s : float or Tensor, shape (...)
         The marks, from the first sample.
     fs : float
         The sampling rate in Hz.
     points : int
+        The number of points.
 
     Returns
     -------

@@ -38,6 +38,7 @@ def band_pass(
     Parameters
     ----------
     signal : Tensor, shape (..., time)
+        The signal, in any unit.
     fs : float
         The sampling rate in Hz.
     low_hz, high_hz : float or scalar Tensor

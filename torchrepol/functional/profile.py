@@ -41,6 +41,7 @@ def rr_bin_profile(
     rr_s : Tensor, shape (..., beat)
         The interval before each beat. A beat with NaN is left out.
     mask : boolean Tensor, shape (..., beat), optional
+        True for the beats to use. By default all are used.
     bin_ms : float
         The width of the bins. The paper's is one sample at 200 Hz.
     range_ms : (float, float)
@@ -107,7 +108,9 @@ def t_amplitude_slope(
     amplitude : Tensor, shape (..., bin)
         Each median beat at its T peak, which `delineate` finds.
     rr_ms : Tensor, shape (..., bin)
+        The RR interval of each bin.
     mask : boolean Tensor, shape (..., bin), optional
+        True for the bins to use. By default all are used.
 
     Returns
     -------

@@ -31,9 +31,11 @@ def qtvi(
     Parameters
     ----------
     qt_ms : Tensor, shape (..., beat)
+        The QT interval of each beat.
     rr_s : Tensor, shape (..., beat)
         The interval before each beat.
     mask : boolean Tensor, shape (..., beat), optional
+        True for the beats to use. By default all are used.
     time_s : Tensor, shape (..., beat), optional
         The beats' times. If given, a linear trend is taken out of both variances.
     noise_ms : float or Tensor, shape (...)

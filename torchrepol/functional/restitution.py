@@ -53,6 +53,14 @@ class WarpOptions(NamedTuple):
 
     @classmethod
     def published(cls) -> "WarpOptions":
+        """Give the options that follow the published method.
+
+        Returns
+        -------
+        WarpOptions
+            The best warping path and the mean of the square-root slope functions, in place of this
+            project's defaults.
+        """
         return cls(smooth=False, average="slopes", iterations=5, beat_points=128, mean_points=128)
 
 
@@ -84,9 +92,11 @@ def tmr(
     delta_rr_s : float or Tensor, shape (...)
         ΔRR, the distance between the bins.
     short_mask, long_mask : boolean Tensor, shape (..., wave), optional
+        True for the waves to use. By default all are used.
     short_lengths, long_lengths : integer Tensor, shape (..., wave), optional
         The samples of each wave.
     options : WarpOptions
+        How the waves are warped and averaged.
 
     Returns
     -------
@@ -153,6 +163,7 @@ def warp_markers(
     fs : float
         The sampling rate in Hz.
     reference_lengths, lengths : integer Tensor, shape (...), optional
+        The number of samples in each padded wave.
     options : WarpOptions
         `smooth`, `mean_points` and `origin` apply.
 

@@ -42,6 +42,7 @@ def t_wave_signal(
     fs : float
         The sampling rate in Hz.
     mask : boolean Tensor, shape (..., beat), optional
+        True for the beats whose T waves are kept. By default all are.
 
     Returns
     -------
@@ -91,6 +92,7 @@ def energy_curve(
     fs : float
         The sampling rate in Hz.
     lengths : integer Tensor, shape (...), optional
+        The number of samples in each padded signal.
     count_dc : bool
         Whether the mean's energy counts too. The published thresholds hold without it.
 
@@ -146,6 +148,7 @@ def aune(
     signal, fs, lengths
         As in `energy_curve`.
     low_hz, high_hz : float
+        The edges of the band.
 
     Returns
     -------

@@ -268,6 +268,7 @@ def t_wave_residuum(
     t_waves : Tensor, shape (..., beat, lead, point)
         The leads I, II and V1 to V6.
     mask : boolean Tensor, shape (..., beat), optional
+        True for the beats to use. By default all are used.
     median : Tensor, shape (..., lead, point), optional
         A beat counts less the further it lies from this. By default it is their `median_beat`.
 

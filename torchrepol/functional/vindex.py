@@ -60,21 +60,29 @@ class FitOptions(NamedTuple):
     shared: bool = True
     """Whether Method 3 fits one dominant T wave to all beats, or one to each."""
     balanced: bool = True
-    """Whether the leads count alike in the fit, and a beat's own Td starts from the shared one.
+    """Whether the leads have equal weight, and each beat's own Td starts from the shared one.
 
-    From the beat's own first singular vector, as in the thesis, Td absorbs much of w2.
+    If it starts from the beat's first singular vector, as in the thesis, Td absorbs much of w2.
     """
     basis: TwoTermBasis = "polynomials"
     """The Td of Methods 1 and 2 is a sum of 14 Legendre polynomials, or free in every sample."""
     rounds: int = 5
-    """The rounds of the fit of a shared Td; with a rule to stop it, the most that it may take."""
+    """The number of iterations for a shared Td, or their maximum if there is a stopping rule."""
     stop_change_ms: float = 0.0
-    """Unless 0, that fit stops when a round changes V by less than this."""
+    """Unless it is 0, that fit stops when an iteration changes the V-index by less than this."""
     stop_error_share: float = 0.0
-    """Unless 0, Method 3 stops instead when a round lowers its squared error by a lesser share."""
+    """Unless it is 0, Method 3 stops instead when an iteration lowers its squared error by less
+    than this fraction."""
 
     @classmethod
     def published(cls) -> "FitOptions":
+        """Give the options that follow the V-index thesis.
+
+        Returns
+        -------
+        FitOptions
+            The thesis's fit, in place of this project's defaults.
+        """
         return cls(shared=False, balanced=False, basis="samples", rounds=2000, stop_change_ms=0.01)
 
 
@@ -107,11 +115,15 @@ def dominant_t(
     fs : float
         The sampling rate in Hz.
     method : 1, 2 or 3
+        The thesis's method.
     mask : boolean Tensor, shape (..., beat), optional
+        True for the beats to use. By default all are used.
     lead_mask : boolean Tensor, shape (..., lead), optional
+        True for the leads to use. By default all are used.
     lengths : integer Tensor, shape (...), optional
-        The samples in each record's T window.
+        The number of samples in each record's T window.
     options : FitOptions
+        How Td is fitted.
 
     Returns
     -------
