@@ -82,9 +82,25 @@ def prepare(
     beats: Beats | None = None,
     device: torch.device | str | None = None,
 ) -> Ecg:
-    """Filter records of one rate and find their beats, unless `beats` already has them.
+    """Filter records and find their beats, which is the first step of every analysis.
 
-    A record that the given beats do not fit gets no value, with that reason.
+    Parameters
+    ----------
+    records : ECGBatch, Record or sequence of Record
+        Records of one sampling rate.
+    config : Config, str or Path, optional
+        The settings, the name of a shipped configuration, or a TOML file.
+    beats : Beats, optional
+        Beats that were found earlier in the same records, to use instead of detecting them. A
+        record that they do not fit gets no values, with that reason.
+    device : torch.device or str, optional
+        Where to compute. By default a batch stays on its device, and records are read to the CPU.
+
+    Returns
+    -------
+    Ecg
+        The filtered signal at about 200 Hz, and the beats. The signal is differentiable with
+        respect to that of a batch. The beats carry no gradient.
     """
     config = _checked_config(config)
     check_device(device, "device")
@@ -111,11 +127,32 @@ def measure(
     tables: bool = True,
     features: Sequence[str] | None = None,
 ) -> Measurement:
-    """Every column of the chosen families. A value is NaN where its reason holds.
+    """Compute the indices of prepared records.
 
-    Without `tables`, the rows of `TABLES` are not worked out. With `features`,
-    only the families of those columns are, whatever the record's length; a record in which they
-    are all NaN then gets a gradient of exactly 0 from that family.
+    Parameters
+    ----------
+    ecg : Ecg
+        The filtered records and their beats, from `prepare`.
+    config : Config, str or Path, optional
+        The settings, the name of a shipped configuration, or a TOML file. Pass the same as to
+        `prepare`.
+    tables : bool
+        Whether to compute the tables `leads`, `trends` and `episodes` too.
+    features : sequence of str, optional
+        Names of indices, such as `"qt_ms"` or `"st_uv@V2"`. If they are given, only their families
+        are computed, whatever the records' lengths, and there are no tables.
+
+    Returns
+    -------
+    Measurement
+        The results by column name. Each value is a tensor of shape `(record,)`, in the unit of its
+        column, and is NaN where one of its reasons holds.
+
+    Notes
+    -----
+    The indices are differentiable with respect to the signal. The selection of beats, leads and
+    windows is not. With `features`, a record in which all the requested values of a family are NaN
+    gets a gradient of exactly 0 from that family.
     """
     ecg, config = checked_ecg(ecg), _checked_config(config)
     # A new object, so that the families share a median beat made by this call, with its gradient.

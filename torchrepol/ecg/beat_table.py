@@ -1,4 +1,4 @@
-"""What is known of each beat: every choice that the indices share."""
+"""The table of beats: their positions, wave boundaries and classes, which all indices share."""
 
 import math
 import zipfile
@@ -31,49 +31,55 @@ def episode_number(sinus: Tensor, af: Tensor) -> Tensor:
 
 @dataclass(frozen=True, eq=False)
 class Beats:
-    """The beats of a batch, in order and padded at the end. Nothing here carries a gradient.
+    """The beats of a batch of records, in order of time and padded at the end.
 
-    Tensors are `(record, beat)` unless stated, with room for at least one beat. Times are float64
-    seconds from the record's start, and NaN in the padding. `len(beats)` counts the records, and
-    `beats[:4]` chooses some as it does from a batch.
+    Tensors have the shape `(record, beat)` unless another is stated, with room for at least one
+    beat. Times are float64 seconds from the record's start, and NaN in the padding. Nothing here
+    carries a gradient. `len(beats)` counts the records, and `beats[:4]` selects records as it does
+    from a batch.
     """
 
     r_s: Tensor
-    """The QRS complex. Beats of the dominant shape are aligned on it to a fraction of a sample."""
+    """The time of the QRS complex. Beats of the dominant shape are aligned on it, to a fraction of
+    a sample."""
     marks: Marks
+    """The wave boundaries of each beat."""
     rr_s: Tensor
-    """The interval from the beat before; NaN for the first beat and across a gap."""
+    """The interval from the previous beat; NaN for the first beat and across a gap."""
     normal: Tensor
-    """Of the dominant shape and, outside AF, not premature."""
+    """Whether the beat has the dominant shape and, outside AF, is not premature."""
     usable: Tensor
-    """Normal, with no ectopic neighbour, and undamaged from before the QRS to after the T wave."""
+    """Whether the beat is normal, has no ectopic neighbour, and is undamaged from before the QRS
+    complex until after the T wave."""
     spoiled: Tensor
-    """A good lead has come off, or has its T wave clipped, between this beat and the next."""
+    """Whether a good lead is disconnected, or has a clipped T wave, before the next beat."""
     paced: Tensor
-    """In a run of very wide complexes that no steady P wave leads, as in ventricular pacing."""
+    """Whether the beat is in a run of very wide complexes without a steady P wave before them, as
+    in ventricular pacing."""
     good_leads: Tensor
-    """`(record, lead)`: neither absent, flat nor noisy."""
+    """`(record, lead)`: whether the lead is neither absent, flat nor noisy."""
     sinus: Tensor
-    """`(record,)`. A record that is neither `sinus` nor `af` has an unknown rhythm."""
+    """`(record,)`: whether the rhythm is sinus. If it is neither that nor AF, it is unknown."""
     af: Tensor
-    """`(record,)`."""
+    """`(record,)`: whether the rhythm is atrial fibrillation."""
     lead_faults: Tensor = NOT_GIVEN
-    """`(record, lead)` of `LeadFault`: why each lead is not good."""
+    """`(record, lead)`: why each lead is not good, as a `LeadFault`."""
     fault: Tensor = NOT_GIVEN
-    """`(record,)` of `RecordFault`."""
+    """`(record,)`: why the whole record cannot be analyzed, as a `RecordFault`; 0 if it can."""
     labelled: Tensor = NOT_GIVEN
-    """`(record,)`: the beats and their kinds are those of the record's annotations."""
+    """`(record,)`: whether the beats and their classes come from the record's annotations."""
     undamaged: Tensor = NOT_GIVEN
-    """Usable but for an ectopic neighbour or a pause."""
+    """Whether the beat is usable, or would be without an ectopic neighbour or a pause."""
     episode: Tensor = NOT_GIVEN
-    """The rhythm of the beat's own stretch of the record, as its number in `EPISODE_RHYTHMS`."""
+    """The rhythm of the episode that the beat is in: 0 for unknown, 1 for sinus and 2 for AF."""
     qrs_peak_offset_s: Tensor = NOT_GIVEN
-    """From R to the peak of the slope energy, or NaN. It tells whether the beats fit a signal."""
+    """The time from R to the peak of the slope energy, or NaN. It is used to check that cached
+    beats fit a signal."""
 
     fluttering: Tensor = NOT_GIVEN
-    """In a run with flutter waves."""
+    """Whether the beat is in a run with flutter waves."""
     flutter_told: Tensor = NOT_GIVEN
-    """In a run of which it can be told whether it is flutter."""
+    """Whether the beat is in a run that could be tested for flutter."""
 
     def __post_init__(self) -> None:
         for name in ("fluttering", "flutter_told"):
@@ -104,26 +110,51 @@ class Beats:
 
     @property
     def mask(self) -> Tensor:
+        """`(record, beat)`: true for beats, and false in the padding."""
         return is_number(self.r_s)
 
     @property
     def flutter(self) -> Tensor:
-        """`(record,)`: most of the beats of which it can be told are in flutter."""
+        """`(record,)`: whether most of the beats that could be tested are in flutter."""
         return 2 * self.fluttering.sum(-1) > self.flutter_told.sum(-1)
 
     @property
     def next_rr_s(self) -> Tensor:
-        """The interval to the beat after."""
+        """`(record, beat)`: the interval to the next beat; NaN for the last and across a gap."""
         return functional.pad(self.rr_s[:, 1:], (0, 1), value=math.nan)
 
     def typical_s(self, mark_s: Tensor) -> Tensor:
-        """`(record,)`, the median time from R to a mark over the usable beats; 0 without any."""
+        """Compute the median time from R to a mark, over the usable beats.
+
+        Parameters
+        ----------
+        mark_s : Tensor, shape (record, beat)
+            The mark's times, such as `beats.marks.t_end_s`. NaN is ignored.
+
+        Returns
+        -------
+        Tensor, shape (record,)
+            The median in seconds, or 0 if no usable beat has the mark.
+        """
         return masked_median(mark_s - self.r_s, self.usable & is_number(mark_s))
 
     def map(
         self, per_beat: Callable[[Tensor], Tensor], per_record: Callable[[Tensor], Tensor]
     ) -> Self:
-        """Apply one function to every `(record, beat)` tensor and another to the rest."""
+        """Apply a function to every tensor.
+
+        Parameters
+        ----------
+        per_beat : callable
+            The function for the tensors of shape `(record, beat)`, including the marks.
+        per_record : callable
+            The function for those of shape `(record,)` or `(record, lead)`.
+
+        Returns
+        -------
+        Beats
+            The functions' results.
+        """
         marks = Marks(*(per_beat(getattr(self.marks, mark.name)) for mark in fields(Marks)))
         changed = {
             name: (per_record if name in _OF_RECORDS else per_beat)(value)
@@ -133,11 +164,35 @@ class Beats:
         return type(self)(marks=marks, **changed)
 
     def cleared(self, where: Tensor) -> Self:
-        """With padding in place of the beats `where` `(record, beat)` is true."""
+        """Replace some beats by padding.
+
+        Parameters
+        ----------
+        where : boolean Tensor, shape (record, beat)
+            True for the beats to replace.
+
+        Returns
+        -------
+        Beats
+            A copy in which the other beats keep their places.
+        """
         return self.map(lambda each: each.masked_fill(where, _padding(each)), lambda each: each)
 
     def to(self, device: torch.device | str, *, non_blocking: bool = False) -> Self:
-        """The beats on another device. They are never cast, which would round their positions."""
+        """Move the beats to a device.
+
+        Parameters
+        ----------
+        device : torch.device or str
+            The device. A dtype is refused, because casting would round the positions.
+        non_blocking : bool
+            As in `Tensor.to`.
+
+        Returns
+        -------
+        Beats
+            The beats on that device.
+        """
         if isinstance(device, torch.dtype):
             raise UsageError(f"device: expected a device, got {device}; beats are not cast")
 
@@ -147,11 +202,23 @@ class Beats:
         return self.map(moved, moved)
 
     def pin_memory(self) -> Self:
-        """The beats in page-locked memory, for `non_blocking`; as they are without a GPU."""
+        """Copy the beats to page-locked memory, for a `non_blocking` move to a GPU.
+
+        Returns
+        -------
+        Beats
+            The copy, or this object if there is no GPU.
+        """
         return self.map(Tensor.pin_memory, Tensor.pin_memory) if torch.cuda.is_available() else self
 
     def save(self, path: str | Path) -> None:
-        """Write a NumPy `.npz` file with one array for each field and mark, and a version."""
+        """Write a NumPy `.npz` file with one array for each field and mark, and a format version.
+
+        Parameters
+        ----------
+        path : str or Path
+            The file. An existing one is replaced only if it holds saved beats.
+        """
         storage.check_replaceable(Path(path), _VERSION_KEY)
         arrays = {_VERSION_KEY: np.array(FILE_VERSION), **to_arrays(self)}
         with storage.replacing(Path(path)) as file:
@@ -159,7 +226,18 @@ class Beats:
 
     @classmethod
     def load(cls, path: str | Path) -> "Beats":
-        """The beats that `save` wrote, on the CPU."""
+        """Read a file that `save` wrote.
+
+        Parameters
+        ----------
+        path : str or Path
+            The file.
+
+        Returns
+        -------
+        Beats
+            The beats, on the CPU.
+        """
         try:
             with Path(path).open("rb") as file:
                 arrays = dict(np.lib.npyio.NpzFile(file))

@@ -24,13 +24,18 @@ class Column:
     """One column of `results.csv`, `leads.csv` or `trends.csv`."""
 
     name: str
+    """The column's name, which ends in its unit where it has one."""
     unit: str
+    """The unit as the manual shows it, such as `ms`; empty if there is none."""
     definition: str
+    """What the column holds, in one line."""
     source: str = ""
+    """The publication that defines it, if any."""
     reason: str | None = None
     """The column that says why this one is empty."""
     kind: Literal["feature", "number", "count", "text"] = "number"
-    """A feature is an index proper: a number with a gradient, offered by `nn.IndexFeatures`."""
+    """A `feature` is an index with a gradient, which `nn.IndexFeatures` offers. A `number` is any
+    other real number, and a `count` is a whole one."""
 
 
 def feature(name: str, unit: str, definition: str, why: str, source: str = "") -> Column:
@@ -58,20 +63,30 @@ class Measurement:
     """The results of a batch, by column name."""
 
     values: dict[str, Tensor] = field(default_factory=dict)
-    """`(record,)` numbers. A family leaves anything finite where a reason holds."""
+    """`(record,)` numbers. From `tr.measure`, a value is NaN where one of its reasons holds.
+    `Index.measure` may return any finite number there."""
     reasons: dict[str, Reasons] = field(default_factory=dict)
+    """For each reason column, the possible texts and a `(record,)` mask of where each holds. The
+    first one that holds is reported."""
     texts: dict[str, list[str]] = field(default_factory=dict)
+    """For each text column, one string for each record."""
     curves: dict[str, Tensor] = field(default_factory=dict)
     """`(record, ...)` arrays, padded with NaN, for plots and reuse."""
     tables: dict[str, Table] = field(default_factory=dict)
-    """`leads` and `trends`, where any record has rows in them."""
+    """The tables `leads`, `trends` and `episodes`, each if any record has rows in it."""
     own_reasons: dict[str, Reasons] = field(default_factory=dict)
-    """By column, what empties it and spares the others that share its reason's column."""
+    """By column, the reasons that empty only that column, and not the others that share its reason
+    column."""
 
     def update(self, other: "Measurement") -> None:
-        """Take in the columns and curves of `other`. Texts for `review` add up.
+        """Add the columns and curves of another measurement, in place.
 
-        Any other text replaces an earlier one, unless it is empty.
+        Parameters
+        ----------
+        other : Measurement
+            Results for the same records. Its entries replace those of the same name, except that an
+            empty text replaces nothing and the texts of `review` are joined. Its `tables` are not
+            copied.
         """
         self.values.update(other.values)
         self.reasons.update(other.reasons)
@@ -95,26 +110,55 @@ class Windows:
     start_s: Tensor
     end_s: Tensor
     curves: dict[str, Tensor]
-    """Those of the whole records."""
+    """The curves of the whole records."""
 
 
 class Index(Settings):
-    """A family of indices. Its fields are its settings; a field of `Config` registers it."""
+    """The base class of a family of indices.
+
+    A subclass's fields are its settings. A field of `Config` registers it.
+    """
 
     columns: ClassVar[tuple[Column, ...]]
+    """The family's columns in `results.csv`."""
     suits_s: ClassVar[tuple[float, float]] = (0.0, math.inf)
-    """The durations of the records for which it is computed without being asked for."""
+    """The shortest and longest record for which the family is computed by default."""
     needs_scale: ClassVar[bool] = True
-    """False for a family of intervals, which a signal of unknown unit has too."""
+    """Whether the amplitudes must be in a known unit. It is false for a family of intervals."""
     trended: ClassVar[tuple[str, ...]] = ()
     """The columns that `trends.csv` gives for each window of a long record."""
 
     @abstractmethod
     def measure(self, ecg: Ecg) -> Measurement:
-        """Compute every column for every record of the batch."""
+        """Compute every column for every record of a batch.
+
+        Parameters
+        ----------
+        ecg : Ecg
+            The filtered records and their beats, from `tr.prepare`.
+
+        Returns
+        -------
+        Measurement
+            The values and the reasons. A value is meaningless where one of its reasons holds;
+            `tr.measure` replaces it by NaN.
+        """
 
     def trend(self, windows: Windows) -> Measurement:
-        """At least the `trended` columns, for every window."""
+        """Compute the `trended` columns for the windows of long records.
+
+        By default each window is measured as a record of its own.
+
+        Parameters
+        ----------
+        windows : Windows
+            The windows, and the curves of the records that they come from.
+
+        Returns
+        -------
+        Measurement
+            At least the `trended` columns, with one entry for each window.
+        """
         return self.measure(windows.ecg)
 
 

@@ -18,19 +18,30 @@ from torchrepol.records import ECGBatch, Record, RecordInfo, common_rate
 
 @dataclass(frozen=True, eq=False)
 class Counts:
-    """Records of one rate. A count `x` means `(x - zero) * step` mV; -32768 is invalid."""
+    """A batch of records of one rate, as the 16-bit integers that their files store.
+
+    A count `x` means `(x - zero) * step` mV, and -32768 marks an invalid sample. Integers reach a
+    GPU in half the time of floats.
+    """
 
     values: Tensor
-    """`(record, lead, time)`, int16."""
+    """`(record, lead, time)`, int16: the counts."""
     zero: Tensor
+    """`(record, lead, 1)`, float32: the count that means 0 mV."""
     step: Tensor
-    """Both `(record, lead, 1)`, float32."""
+    """`(record, lead, 1)`, float32: the mV per count."""
     lengths: Tensor
+    """`(record,)`: the number of samples in each record."""
     fs: float
+    """The sampling rate in Hz."""
     leads: tuple[str, ...]
+    """The names of the leads."""
     info: tuple[RecordInfo, ...]
+    """What is known about each record."""
     any_invalid: bool
+    """Whether any sample is invalid."""
     padded: bool
+    """Whether the records differ in length."""
 
     @classmethod
     def of(
@@ -41,7 +52,23 @@ class Counts:
         start: int = 0,
         stop: int | None = None,
     ) -> Self | None:
-        """As `ECGBatch.from_records`; None unless every record stores every lead in 16 bits."""
+        """Read records without converting their samples, like `ECGBatch.from_records`.
+
+        Parameters
+        ----------
+        records : sequence of Record
+            Records of one sampling rate.
+        leads : sequence of str
+            The leads to read.
+        start, stop : int, optional
+            The range of samples to read, without `stop` itself. By default all are read.
+
+        Returns
+        -------
+        Counts or None
+            The batch, on the CPU. It is `None` unless every record stores every one of the leads in
+            16 bits.
+        """
         fs, names = common_rate(records), tuple(map(lead_names.canonical, leads))
         found = [each for record in records if (each := _stored(record, names))]
         if len(found) < len(records):
@@ -68,14 +95,33 @@ class Counts:
         )
 
     def pin_memory(self) -> Self:
-        """In page-locked memory, for `non_blocking`; as it is without a GPU."""
+        """Copy the batch to page-locked memory, for a `non_blocking` move to a GPU.
+
+        Returns
+        -------
+        Counts
+            The copy, or this object if there is no GPU.
+        """
         if not torch.cuda.is_available():
             return self
         names = ("values", "zero", "step", "lengths")
         return replace(self, **{name: getattr(self, name).pin_memory() for name in names})
 
     def to(self, device: torch.device | str, *, non_blocking: bool = False) -> ECGBatch:
-        """Move the integers, and turn them into mV there."""
+        """Move the integers to a device, and convert them to mV there.
+
+        Parameters
+        ----------
+        device : torch.device or str
+            The device.
+        non_blocking : bool
+            As in `Tensor.to`.
+
+        Returns
+        -------
+        ECGBatch
+            The batch in float32, with NaN for invalid samples and 0 in the padding.
+        """
         values, zero, step, lengths = (
             each.to(device, non_blocking=non_blocking)
             for each in (self.values, self.zero, self.step, self.lengths)

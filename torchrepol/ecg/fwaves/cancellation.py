@@ -11,12 +11,28 @@ from torchrepol.functional.t_waves import ROUGH_END_S
 
 
 def remove_f_waves(ecg: Ecg) -> tuple[Ecg, Tensor]:
-    """The baseline-aligned ECG without f-waves, and the atrial signal `(record, lead, time)`.
+    """Separate the ventricular signal from the f-waves, in the records that are in AF.
 
-    In an AF record each normal beat becomes the average beat, shifted, scaled and rotated to fit
-    it, and the TQ segments become zero. What that takes away is the atrial signal, which therefore
-    also holds the beat's own noise and variation. Ectopic beats, bad leads and records that are
-    not in AF stay as they are. Windows, cycle length and shifts carry no gradient; the rest does.
+    The baseline of every record is aligned first. In an AF record, each normal beat is then
+    replaced by the average beat, shifted, scaled and rotated to fit it, and the TQ segments are set
+    to zero. Ectopic beats, unusable leads and records that are not in AF are not replaced.
+
+    Parameters
+    ----------
+    ecg : Ecg
+        The filtered records and their beats, from `tr.prepare`.
+
+    Returns
+    -------
+    cleaned : Ecg
+        The baseline-aligned records without f-waves.
+    atrial : Tensor, shape (record, lead, time)
+        What was removed, in mV. Besides the f-waves, it holds each beat's own noise and variation.
+
+    Notes
+    -----
+    Both are differentiable with respect to the signal. The selection of windows, cycle length and
+    shifts is not differentiable.
     """
     aligned = align_baseline(ecg)
     cleaned = cancel_f_waves(aligned)

@@ -18,10 +18,25 @@ _BLOCK_SAMPLES = 1 << 20
 
 
 def write_wfdb(record: Record, path: str | os.PathLike[str], *, overwrite: bool = False) -> Path:
-    """Write `path.hea` and `path.dat`, and return the former.
+    """Write a record as a WFDB header and signal file, in format 16.
 
-    The step is 0.5 µV, or coarser for a lead that would not fit 16 bits. NaN is kept. A record
-    that this function did not write is replaced only with `overwrite`.
+    The resolution is 0.5 µV, or coarser for a lead that would not fit in 16 bits. NaN is written as
+    WFDB's invalid sample.
+
+    Parameters
+    ----------
+    record : Record
+        The record.
+    path : str or Path
+        The record's path, with or without `.hea`. The files are `path.hea` and `path.dat`; white
+        space in the latter's name becomes `_`. Missing folders are created.
+    overwrite : bool
+        Whether to replace files that torchrepol did not write. Its own are always replaced.
+
+    Returns
+    -------
+    Path
+        The header file.
     """
     base = Path(os.fspath(path).removesuffix(".hea"))
     name = re.sub(r"\s", "_", base.name)
