@@ -27,17 +27,6 @@ IN_THE_MANUAL = (
     "training.Model",
     "training.predict",
 )
-# Temporary: the names defined in these modules are not checked yet.
-NOT_YET = (
-    "torchrepol.delineation",
-    "torchrepol.ecg",
-    "torchrepol.functional",
-    "torchrepol.indices.base",
-    "torchrepol.io.counts",
-    "torchrepol.io.formats.wfdb",
-    "torchrepol.ops",
-    "torchrepol.pipeline",
-)
 # torch documents this method, and only torch calls it.
 HOOKS = ("extra_repr",)
 
@@ -48,8 +37,7 @@ def public_objects():
     for path in IN_THE_MANUAL:
         module, _, name = path.rpartition(".")
         found.append(getattr(importlib.import_module(f"torchrepol.{module}"), name))
-    found = [each for each in found if callable(each) and not each.__module__.startswith(NOT_YET)]
-    return list(dict.fromkeys(found))
+    return list(dict.fromkeys(filter(callable, found)))
 
 
 def sections(docstring):
@@ -86,6 +74,8 @@ def faults_of(name, docstring, signature=None):
     expected = [each for each in signature.parameters if each not in ("self", "cls")]
     if sorted(named := names_in(found.get("Parameters", ""))) != sorted(expected):
         yield f"{name} documents the parameters {named}, but has {expected}"
+    for entry in re.findall(r"^\S.*$(?!\n +\S)", found.get("Parameters", ""), re.M):
+        yield f"{name} does not describe {entry.partition(' :')[0]}"
     returns = signature.return_annotation not in (None, "None", signature.empty)
     if returns != bool(found.get("Returns", found.get("Yields", "")).strip()):
         yield f"{name} {'lacks a' if returns else 'has a needless'} Returns section"
@@ -135,6 +125,10 @@ def test_public_names_are_documented():
         ("", "no docstring"),
         ("Scale.\n\nReturns\n-------\nfloat\n    The product.", "documents the parameters []"),
         ("Scale.\n\nParameters\n----------\nx, gain : float\n    Factors.", "lacks a Returns"),
+        (
+            "Scale.\n\nParameters\n---\nx\n    A factor.\ngain : float\n\nReturns\n---\nfloat",
+            "does not describe gain",
+        ),
     ],
 )
 def test_an_incomplete_docstring_is_noticed(docstring, fault):
