@@ -47,7 +47,8 @@ ORIGIN = (
     Column(
         "steps",
         "",
-        "default, a shipped configuration such as vindex-published, or custom",
+        "Which settings were used: default, the name of a shipped configuration such as "
+        "vindex-published, or custom",
         kind="text",
     ),
     Column("release", "", "The version of torchrepol that measured the record", kind="text"),

@@ -9,9 +9,11 @@ class DelineationSettings(Settings):
     """How wave boundaries are found."""
 
     method: Literal["network", "martinez"] = "network"
-    """The project's neural network, or the untrained rules of Martínez et al. (2004)."""
+    """The delineator: this project's neural network (`network`), or the wavelet rules of Martínez
+    et al. (2004), which need no training (`martinez`)."""
     t_bounds: Literal["wavelet", "reference_line"] = "wavelet"
-    """T onset and end: the method's own (`wavelet`), or by the V-index thesis's reference line."""
+    """Whether the T onset and end come from that delineator (`wavelet`, also for the network), or
+    from the reference-line method of the V-index thesis (`reference_line`)."""
 
     def on_top_of(self, general: Self) -> Self:
         """The general settings, with those changed that are not at their default here."""

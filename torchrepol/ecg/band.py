@@ -20,11 +20,11 @@ class Band(Settings):
     """A Butterworth band-pass, run forwards and backwards."""
 
     low_hz: float = Field(0.5, ge=0.05, le=5)
-    """Lower cut-off."""
+    """The lower cut-off frequency."""
     high_hz: float = Field(40.0, ge=10, lt=LOWEST_RATE_HZ / 2)
-    """Upper cut-off."""
+    """The upper cut-off frequency."""
     order: int = Field(3, ge=1, le=8)
-    """Order of the design; the band-pass has twice as many poles."""
+    """The order of the Butterworth design. The band-pass has twice as many poles."""
 
     def gain(self, frequency_hz: Tensor, fs: float) -> Tensor:
         return filters.butterworth_gain(
@@ -40,10 +40,11 @@ class Band(Settings):
 
 
 class FilterSettings(Band):
-    """The filter that all stages share."""
+    """The zero-phase band-pass and notch filters that are applied before all other steps."""
 
     mains_hz: tuple[float, ...] = (50.0, 60.0)
-    """Frequencies to notch out. The band-pass alone leaves a fifth of 50 Hz."""
+    """The mains frequencies to remove with notch filters. The default band-pass alone would leave a
+    fifth of the amplitude at 50 Hz."""
 
     @model_validator(mode="after")
     def _notches_spare_the_band(self) -> Self:

@@ -28,16 +28,20 @@ from torchrepol.settings import Settings
 
 
 class BeatSettings(Settings):
-    """How beats are found and chosen."""
+    """How beats are detected, classified and delineated."""
 
     labels: Literal["own", "supplied", "auto"] = "own"
-    """Whether beats are found here or taken from annotations; `auto` takes any that there are."""
+    """Whether beats are detected (`own`), or taken from the record's annotations (`supplied`).
+    `auto` uses the annotations of a record that has them."""
     rhythm: Literal["own", "supplied"] = "own"
-    """Whether the rhythm is detected, or taken from annotations wherever a record has them."""
+    """Whether the rhythm is detected (`own`), or taken from the annotations wherever a record has
+    them (`supplied`)."""
     detector: Literal["multilead", "pan_tompkins", "martinez"] = "multilead"
-    """The QRS detector: all leads weighted by their clarity, Pan and Tompkins's, or Martínez's."""
+    """The QRS detector. `multilead` combines all leads, weighted by their signal quality. The
+    others are those of Pan and Tompkins, and of Martínez et al."""
     reference_lead: str = "III"
-    """The lead that `pan_tompkins` reads, or `magnitude`. Without it, the record's first lead."""
+    """The lead that `pan_tompkins` uses, or `magnitude` for the vector magnitude. If a record lacks
+    that lead, its first lead with a signal is used."""
     delineation: DelineationSettings = DelineationSettings()
 
 

@@ -53,14 +53,15 @@ class MedianBeatSettings(Settings):
     """Which beats make the median beat, and how it is delineated."""
 
     window_s: float = Field(300.0, ge=5)
-    """The beats come from one stretch of this length: the first that is mostly usable, or in a
-    Holter the first that is clean and typical."""
+    """The length of the segment from which the median beat is computed. It is the first segment
+    whose beats are mostly usable, or in a Holter recording the first that is clean and typical."""
     max_beats: int = Field(21, ge=3, le=1000)
-    """The most beats in the median, spread evenly over that stretch."""
+    """The most beats to use for the median beat, spread evenly over that segment."""
     min_beats: int = Field(3, ge=3)
-    """With fewer usable beats there is no value."""
+    """The minimum number of usable beats."""
     delineation: DelineationSettings = DelineationSettings()
-    """For the median beat alone. What is left at its default follows `beats.delineation`."""
+    """How the median beat is delineated. A setting that is left at its default takes the value in
+    `beats.delineation`."""
 
 
 @dataclass(frozen=True, eq=False)

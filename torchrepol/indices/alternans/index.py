@@ -66,13 +66,16 @@ class Alternans(Index):
     """T-wave alternans: a change of the ST-T wave that repeats at every other beat."""
 
     beats: int = Field(128, ge=32, le=1024, multiple_of=16)
-    """The consecutive beats of one spectrum."""
+    """The number of consecutive beats in a segment. Each segment gives one spectrum."""
     min_beats: int = Field(64, ge=16)
-    """A segment counts if this many of its beats are usable and lie in unbroken runs."""
+    """A segment is used only if at least this many of its beats are usable and lie in uninterrupted
+    runs."""
     max_noise_uv: float = Field(10.0, gt=0)
-    """There is no value if `twa_noise_uv` is over this for each 1.5 mV of the QRS complex."""
+    """There is no value if `twa_noise_uv` is above this. The limit holds for a QRS amplitude of 1.5
+    mV, and is scaled in proportion to the record's."""
     mma_update: float = Field(1 / 8, gt=0, le=1)
-    """The share of its difference from a new beat by which a moving average moves."""
+    """The update factor of the modified moving average: the fraction of the difference from each
+    new beat that is added to the average."""
 
     suits_s = (100.0, math.inf)
     columns = (
@@ -80,30 +83,33 @@ class Alternans(Index):
             "twa_uv",
             "µV",
             "Spectral alternans voltage: the RMS over the ST-T wave of half the difference between "
-            "odd and even beats, less noise; in the clearest lead and segment",
+            "odd and even beats, corrected for noise, in the lead and segment where it most "
+            "clearly exceeds the noise",
             reason=_WHY,
             kind="feature",
         ),
         Column(
             "twa_p",
             "",
-            "Its p-value against noise, allowing for all leads and segments",
+            "p-value of twa_uv against noise alone, corrected for the number of leads and "
+            "segments tested",
             reason=_WHY,
         ),
         Column(
             "twa_mma_uv",
             "µV",
-            "Modified moving average: the peak difference of odd and even beats, in any segment",
+            "Alternans by the modified moving average: the largest difference between the "
+            "averages of odd and even beats, in any segment with little noise",
             "Nearing and Verrier",
             _WHY_MMA,
             "feature",
         ),
-        Column("twa_noise_uv", "µV", "The noise that was taken off twa_uv", reason=_WHY),
+        Column("twa_noise_uv", "µV", "Noise level for which twa_uv was corrected", reason=_WHY),
         Column("twa_hr_bpm", "bpm", "Heart rate in the segment of twa_uv", reason=_WHY),
-        Column("twa_start_s", "s", "Start of that segment", reason=_WHY),
-        Column("twa_lead", "", "The lead of twa_uv", kind="text"),
+        Column("twa_start_s", "s", "Start of the segment of twa_uv", reason=_WHY),
+        Column("twa_lead", "", "Lead in which twa_uv was measured", kind="text"),
         Column(_WHY, "", "Why there is no spectral alternans", kind="text"),
-        Column(_WHY_MMA, "", "Why there is no moving average", kind="text"),
+        Column(_WHY_MMA, "", "Why twa_mma_uv is empty", kind="text"),
     )
     trended = ("twa_uv", "twa_p", "twa_mma_uv")
 

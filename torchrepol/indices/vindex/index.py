@@ -54,11 +54,12 @@ class VIndex(VIndexSettings, Index):
     """The spatial dispersion of repolarization times, from the T wave's beat-to-beat variation."""
 
     min_beats: int = Field(30, ge=3)
-    """Fewer usable beats give no value."""
+    """The minimum number of usable beats."""
     min_leads: int = Field(4, ge=2, le=8)
-    """Fewer of I, II and V1 to V6 give no value."""
+    """The minimum number of good leads among I, II and V1 to V6."""
     max_noise_share: float = Field(0.5, gt=0, le=0.9)
-    """The robust estimator gives no value if more of its variance is noise."""
+    """There is no `v_index_ms` if noise makes up more than this fraction of the T wave's
+    beat-to-beat variance."""
 
     suits_s = (0.0, _LONGEST_S)
     columns = (
@@ -67,31 +68,40 @@ class VIndex(VIndexSettings, Index):
             "ms",
             "Robust V-index: the SD of repolarization times, from beat-to-beat variation",
         ),
-        _robust("v_index_lo_ms", "ms", "Lower end of its 95 % interval"),
-        _robust("v_index_hi_ms", "ms", "Upper end of its 95 % interval"),
+        _robust("v_index_lo_ms", "ms", "Lower limit of the 95 % interval of v_index_ms"),
+        _robust("v_index_hi_ms", "ms", "Upper limit of the 95 % interval of v_index_ms"),
         Column(
             "v_index_noise_share",
             "",
-            "Share of the T wave's beat-to-beat variance, in the clearest leads, that is noise",
+            "Fraction of the T wave's beat-to-beat variance that is noise, weighted towards the "
+            "least noisy leads",
             _OWN,
             "v_index_noise_reason",
         ),
-        _robust("v_index_breathing_share", "", "Share of that variance that follows the QRS size"),
         _robust(
-            "v_index_shape_share", "", "Always 0: the mean T wave's shape is not in v_index_ms"
+            "v_index_breathing_share",
+            "",
+            "Fraction of the T wave's beat-to-beat variance that is explained by breathing, as "
+            "estimated from the QRS amplitude",
+        ),
+        _robust(
+            "v_index_shape_share",
+            "",
+            "Always 0, because the mean T wave's shape does not contribute to v_index_ms",
         ),
         _robust(
             "v_index_breathing_weight",
             "",
-            "How far v_index_ms rests on the variation that follows breathing, from 0 to 1",
+            "Fraction of the precision of v_index_ms that comes from the variation with breathing",
         ),
-        Column("v_index_beats", "", "Beats that the robust estimator used", kind="count"),
+        Column("v_index_beats", "", "Number of beats used for v_index_ms", kind="count"),
         Column("v_index_reason", "", "Why v_index_ms is empty", kind="text"),
         Column("v_index_noise_reason", "", "Why v_index_noise_share is empty", kind="text"),
         feature(
             "t_shape_spread_ms",
             "ms",
-            "Shape marker: how much the leads' mean T waves differ in timing and width. No V-index",
+            "How much the leads' mean T waves differ in timing and width. It is a shape marker, "
+            "and not an estimate of the V-index",
             "t_shape_reason",
             _OWN,
         ),
@@ -99,10 +109,10 @@ class VIndex(VIndexSettings, Index):
         _method(1, "V-index by Method 1: a dominant T wave for each beat"),
         _method(2, "V-index by Method 2: one dominant T wave for all beats"),
         _method(3, "V-index by Method 3: sinusoidal basis and more Taylor terms"),
-        Column("v_index_m_leads", "", "Leads that the three methods used", _THESIS, kind="count"),
         Column(
-            "v_index_m_reason", "", "Why one or all of the three methods are empty", kind="text"
+            "v_index_m_leads", "", "Number of leads used by Methods 1 to 3", _THESIS, kind="count"
         ),
+        Column("v_index_m_reason", "", "Why any of Methods 1 to 3 has no value", kind="text"),
     )
 
     def measure(self, ecg: Ecg) -> Measurement:

@@ -20,7 +20,7 @@ LEAD_COLUMNS = (
         Column(f"v_index_m{n}_ms", "ms", f"This lead's V-index by Method {n}", reason=_LEAD_REASON)
         for n in METHODS
     ),
-    Column(_LEAD_REASON, "", "Why one of them is empty", kind="text"),
+    Column(_LEAD_REASON, "", "Why a method has no value for this lead", kind="text"),
 )
 # On PTB's controls a fit either stays within 1.2 times its third round's value, or passes this.
 _SLID = 1.45

@@ -15,55 +15,74 @@ class VIndexSettings(Settings):
     """How Methods 1 to 3 choose, prepare and fit the T waves."""
 
     remove_f_waves: bool = True
-    """Whether the thesis's methods cancel f-waves in AF. The robust estimator never does."""
+    """Whether Methods 1 to 3, the estimators of the V-index thesis, remove the f-waves of records
+    in AF. The robust estimator, `v_index_ms`, never does."""
     sinus_control: bool = False
-    """Pass the other records through that removal too, to show what it does by itself."""
+    """Whether f-wave removal is also applied to records that are not in AF, as a control that shows
+    its own effect on the V-index."""
     min_correlation: float = Field(0.8, ge=-1, le=1)
-    """The thesis's methods use a lead if its T waves' mean correlation with their mean is above."""
+    """Methods 1 to 3 use a lead only if the mean correlation between its T waves and their average
+    is above this."""
     taylor_terms: int = Field(5, ge=2, le=8)
     """The number of Taylor terms in Method 3."""
     harmonics: int = Field(6, ge=4, le=15)
-    """Sinusoids in the dominant T wave of Method 3."""
+    """The number of sinusoids in the dominant T wave of Method 3."""
     shared_dominant_t: bool = True
     """Whether Method 3 fits one dominant T wave to all beats, or one to each."""
     balanced: bool = True
-    """Whether leads count alike in the three fits, and a beat's own fit starts from the shared one.
-    Off, the leads keep their sizes and each beat starts from its own SVD."""
+    """Whether Methods 1 to 3 scale the leads to equal energy, and start each beat's fit from the
+    shared dominant T wave. Otherwise the leads are not scaled, and each fit starts from the beat's
+    own singular value decomposition."""
     leads: Literal["independent", "standard"] = "independent"
-    """The leads of the three methods: I, II and V1 to V6, or all 12."""
+    """Whether Methods 1 to 3 use I, II and V1 to V6 (`independent`), or all 12 leads
+    (`standard`)."""
     rate: Rate = "working"
-    """They read between samples at 200 Hz, or the file's own samples without a notch."""
+    """Whether Methods 1 to 3 interpolate the 200 Hz signal (`working`), or use the file's own
+    samples without a mains notch (`source`)."""
     r_peak: Literal["aligned", "lead_iii"] = "aligned"
-    """Their R is where the QRS complex matches the others in all leads, or lead III's peak."""
+    """Whether Methods 1 to 3 place R where the QRS complex best matches the others over all leads
+    (`aligned`), or at its peak in lead III (`lead_iii`)."""
     screen: bool = True
-    """Whether the three methods leave out ectopic, noisy and outlying beats and noisy leads, and
-    share the robust estimator's refusal of a still heart. Gaps are always left out."""
+    """Whether Methods 1 to 3 exclude noisy leads and ectopic, noisy or outlying beats, and give no
+    value if the robust estimator finds no beat-to-beat variation. Beats with gaps are always
+    excluded."""
     t_window: TWindowRule = "mean_beat"
-    """Delineate the mean beat, or each T wave of each lead. Of those, the T window takes the median
-    bounds, and f-wave removal the latest end."""
+    """Whether the T wave is delineated on the mean beat (`mean_beat`), or in every beat and lead
+    (`each_wave`). In the latter case, the T window uses the median onset and end, and f-wave
+    removal uses the latest end."""
     qrst_search_end_s: float = Field(0.5, ge=0.3, le=0.55)
-    """f-wave removal looks for the T wave's end up to this long after R."""
+    """How long after R the search for the T end stops, in f-wave removal."""
     shift: ShiftOrder = "first"
-    """Whether f-wave removal shifts the average beat before or after scaling and rotating it."""
+    """Whether f-wave removal shifts the average beat before scaling and rotating it (`first`), or
+    afterwards (`last`)."""
     repeat_preprocessing: bool = False
-    """Whether f-wave removal comes before the baseline, and is followed by the filter and by
-    Pan and Tompkins's detector on lead III."""
+    """Whether f-wave removal is followed by a second filtering and a second QRS detection (Pan and
+    Tompkins, on lead III), and only then by baseline removal."""
     baseline: Literal["lines", "regression"] = "lines"
-    """A line from each TP segment to the next, or one through each lead's most frequent level."""
+    """The baseline that is subtracted: a straight line from each TP segment to the next (`lines`),
+    or one regression line through the samples near each lead's most frequent level
+    (`regression`)."""
     realign: Literal["rr", "qrs", "t_wave"] = "rr"
-    """A T wave is moved by the delay that RR explains, not at all, or to its best correlation."""
+    """How the T waves are aligned after the QRS complexes. `rr` removes the delay that the RR
+    intervals explain, `qrs` adds no further alignment, and `t_wave` shifts each to its best
+    correlation."""
     dominant_t: TwoTermBasis = "polynomials"
-    """Of Methods 1 and 2: a sum of 14 Legendre polynomials, or free in every sample."""
+    """Whether the dominant T wave of Methods 1 and 2 is a sum of 14 Legendre polynomials
+    (`polynomials`), or has a free value at every sample (`samples`)."""
     rounds: int = Field(5, ge=1, le=10_000)
-    """Of the fit of a shared dominant T wave; with a rule to stop it, the most that it may take."""
+    """The number of iterations (rounds) in the fit of a shared dominant T wave. If one of the two
+    stopping rules is set, this is the maximum."""
     stop_change_ms: float = Field(0.0, ge=0)
-    """Unless 0, that fit stops when a round changes V by less. If none does, there is no value."""
+    """That fit stops when an iteration changes the V-index by less than this. If it never does,
+    there is no value. 0 turns the rule off."""
     stop_error_share: float = Field(0.0, ge=0, lt=1)
-    """Unless 0, Method 3 stops instead when a round lowers its squared error by a lesser share."""
+    """Method 3 stops instead when an iteration lowers its squared error by less than this fraction.
+    0 turns the rule off."""
     stationary_beats: bool = False
-    """Whether all four estimators keep only beats whose two preceding RR intervals are typical."""
+    """Whether all four estimators use only beats whose two preceding RR intervals are close to the
+    median RR."""
     stationary_rr_share: float = Field(0.05, gt=0, le=1)
-    """A typical interval lies within this share of the median RR."""
+    """How far those intervals may be from the median RR, as a fraction of it."""
 
     def _fit_options(self) -> FitOptions:
         return FitOptions(
