@@ -69,7 +69,7 @@ def test_the_published_window_is_the_t_waves_and_a_slide_is_noted(data):
     assert all(15 <= measured.values[name].median() <= 30 for name in METHODS[::2])
     early = tr.load_config(PUBLISHED, overrides={"vindex.rounds": 3, "vindex.stop_change_ms": 0})
     ratio = measured.values[METHODS[1]] / tr.measure(ecg, early, tables=False).values[METHODS[1]]
-    noted = ["Method 2 slid" in note for note in measured.texts["review"]]
+    noted = ["Method 2 drifted" in note for note in measured.texts["review"]]
     assert noted == (ratio > 1.45).tolist()
     assert any(noted)
 

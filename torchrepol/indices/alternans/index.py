@@ -164,7 +164,7 @@ class Alternans(Index):
                 1000 * own.noise_mv > self.max_noise_uv * own.gain
             ),
         }
-        no_mma = reasons | {"noise would read as alternans": ~quiet.any(-1)}
+        no_mma = reasons | {"too noisy for the modified moving average": ~quiet.any(-1)}
 
         tests = counts.sum(-1) * ecg.beats.good_leads.sum(-1)
         alone = torch.special.erfc(own.z_score.detach() / math.sqrt(2)) / 2

@@ -172,7 +172,7 @@ class VIndex(VIndexSettings, Index):
     def _shape(self, seen: Observations, shared_reasons: Reasons) -> Measurement:
         value_ms, noise_share = shape_spread(seen)
         reasons = shared_reasons | _few_t_waves(seen.beat_mask.sum(-1), _SHAPE_BEATS)
-        reasons["the leads' T waves differ too little for the noise"] = (
+        reasons["noise dominates the T waves' differences between leads"] = (
             noise_share > _MOST_SHAPE_NOISE
         )
         return Measurement({"t_shape_spread_ms": value_ms}, {"t_shape_reason": reasons})

@@ -80,7 +80,8 @@ def slide_notes(fit: LeadFactors, given: Tensor) -> list[str]:
         return [""] * len(given)
     columns = (fit.early_ms, fit.v_index_ms.detach(), fit.rounds, given)
     return [
-        f"V-index Method 2 slid from {early:.0f} ms at round 3 to {last:.0f} at round {rounds:.0f}"
+        f"V-index Method 2 drifted from {early:.0f} ms at round 3 of its fit to {last:.0f} ms at "
+        f"round {rounds:.0f}"
         if has_value and max(early, last) > _SLID * min(early, last)
         else ""
         for early, last, rounds, has_value in torch.stack([x.double() for x in columns], 1).tolist()
