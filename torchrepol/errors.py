@@ -24,6 +24,11 @@ def check_ranges(**arguments: tuple[float, float, float]) -> None:
             raise UsageError(f"{name}: expected {low:g} to {high:g}, got {value}")
 
 
+def install_advice(extra: str) -> str:
+    """How to install an extra, for a message. torchrepol is in no package index."""
+    return f'install the {extra} extra (in a clone of torchrepol, run pip install ".[{extra}]")'
+
+
 def some_of(names: Sequence[str]) -> str:
     """The first few names for a message, and how many more there are."""
     more = len(names) - _MOST_NAMED

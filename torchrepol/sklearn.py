@@ -1,4 +1,4 @@
-"""The indices as a scikit-learn transformer. It needs `pip install torchrepol[sklearn]`."""
+"""The indices as a scikit-learn transformer. It needs the `sklearn` extra."""
 
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from torchrepol.config import Config
-from torchrepol.errors import UsageError
+from torchrepol.errors import UsageError, install_advice
 from torchrepol.nn.features import IndexFeatures
 from torchrepol.nn.sources import in_batches
 from torchrepol.records import ECGBatch
@@ -17,7 +17,7 @@ try:
     from sklearn.base import BaseEstimator, TransformerMixin
 except ImportError as error:
     raise ImportError(
-        "tr.sklearn needs scikit-learn: pip install 'torchrepol[sklearn]'", name="sklearn"
+        f"tr.sklearn needs scikit-learn: {install_advice('sklearn')}", name="sklearn"
     ) from error
 
 __all__ = ["IndexTransformer"]

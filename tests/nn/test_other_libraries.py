@@ -146,7 +146,7 @@ def test_without_scikit_learn_the_error_says_what_to_install(monkeypatch):
     monkeypatch.setitem(sys.modules, "sklearn.base", None)
     monkeypatch.delitem(sys.modules, "torchrepol.sklearn", raising=False)
     monkeypatch.delitem(vars(tr), "sklearn", raising=False)
-    with pytest.raises(ImportError, match=r"pip install 'torchrepol\[sklearn\]'"):
+    with pytest.raises(ImportError, match=r'pip install "\.\[sklearn\]"'):
         _ = tr.sklearn
 
 

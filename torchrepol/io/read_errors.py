@@ -12,7 +12,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from torchrepol.errors import ReadError, TorchrepolError
+from torchrepol.errors import ReadError, TorchrepolError, install_advice
 from torchrepol.io.locks import PROCESS_STATE
 
 # What parsers raise on purpose, besides exceptions of their own.
@@ -78,7 +78,7 @@ def library(module: str, kind: str, *, extra: str = "") -> Any:
             return importlib.import_module(module)
     except Exception as error:
         if extra and isinstance(error, ModuleNotFoundError):
-            remedy = f": pip install 'torchrepol[{extra}]'"
+            remedy = f": {install_advice(extra)}"
         else:
             remedy = f", which fails to import ({type(error).__name__}); upgrade it"
         raise ReadError(f"reading {kind} needs {module}{remedy}") from None

@@ -59,5 +59,5 @@ def test_a_damaged_file_is_named(tmp_path, name):
 
 def test_parquet_without_its_library_says_what_to_install(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "pyarrow.parquet", None)
-    with pytest.raises(UsageError, match=r"torchrepol\[parquet\]"):
+    with pytest.raises(UsageError, match=r'pip install "\.\[parquet\]"'):
         write_table(TABLE, tmp_path / "t.parquet")

@@ -125,7 +125,7 @@ def test_no_scheduler(monkeypatch):
 
 def test_no_dask(monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
-    with pytest.raises(tr.UsageError, match=r"pip install 'torchrepol\[dask\]'"):
+    with pytest.raises(tr.UsageError, match=r'pip install "\.\[dask\]"'):
         tr.analyze(runs.cohort(), scheduler="never used")
 
 

@@ -21,7 +21,7 @@ from torchrepol.leads import STANDARD
 def test_a_missing_extra_says_what_to_install(module, content, tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, module, None)
     (tmp_path / "rec").write_bytes(content)
-    with pytest.raises(ReadError, match=r"pip install 'torchrepol\[formats\]'"):
+    with pytest.raises(ReadError, match=r'pip install "\.\[formats\]"'):
         io.read(tmp_path / "rec")
 
 

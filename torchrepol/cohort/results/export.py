@@ -14,7 +14,7 @@ import pandas as pd
 
 from torchrepol.cohort.results.csv_text import csv_line, valid_text
 from torchrepol.cohort.results.table import read_results
-from torchrepol.errors import ReadError, UsageError
+from torchrepol.errors import ReadError, UsageError, install_advice
 from torchrepol.io import storage
 from torchrepol.io.locks import keeping_warning_filters
 
@@ -177,5 +177,5 @@ def _pyarrow() -> ModuleType:
     try:
         import pyarrow.parquet
     except ImportError:
-        raise UsageError("Parquet needs pyarrow: pip install 'torchrepol[parquet]'") from None
+        raise UsageError(f"Parquet needs pyarrow: {install_advice('parquet')}") from None
     return pyarrow

@@ -23,7 +23,7 @@ from torchrepol.cohort.running.gpu import GpuLostError, fault_of, gpu_named
 from torchrepol.cohort.running.plan import Task
 from torchrepol.cohort.running.pools import Finished, Lost
 from torchrepol.cohort.running.work import Job, finish_task, open_task, unseen_file
-from torchrepol.errors import TorchrepolError, UsageError
+from torchrepol.errors import TorchrepolError, UsageError, install_advice
 from torchrepol.version import VERSION
 
 log = logging.getLogger("torchrepol")
@@ -61,7 +61,7 @@ class Cluster:
         try:
             import distributed
         except ImportError:
-            raise UsageError("--scheduler needs Dask: pip install 'torchrepol[dask]'") from None
+            raise UsageError(f"--scheduler needs Dask: {install_advice('dask')}") from None
         self._device = "cpu"
         self._dask, self._job, self._address = distributed, job, address
         self._unsent: deque[_Order] = deque()
