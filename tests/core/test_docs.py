@@ -67,8 +67,7 @@ def test_python_examples_print_what_is_shown(page, tmp_path, monkeypatch, capsys
     for code, shown in EXAMPLE.findall(page.read_text("utf-8")):
         exec(compile(code, page.name, "exec"), names)
         printed = capsys.readouterr().out
-        if shown or page.name != "architecture.md":
-            assert same_output(printed, shown), f"{code}\nprints\n\n{printed}"
+        assert same_output(printed, shown), f"{code}\nprints\n\n{printed}"
     assert len(names) > 2
 
 
