@@ -126,6 +126,8 @@ nav:
           - api/other.md
   - Evidence:
       - validation.md
+      - data.md
       - performance.md
   - Development:
+      - contributing.md
       - architecture.md
