@@ -173,7 +173,7 @@ def measure(
 
 
 def rhythms(ecg: Ecg) -> Measurement:
-    """The columns that every record gets, and its episodes."""
+    """The columns that every record gets, and its table of episodes."""
     whole = Summary().measure(ecg)
     if table := episodes.measure_episodes(ecg):
         whole.tables["episodes"] = table
@@ -276,7 +276,7 @@ def _features(ecg: Ecg, config: Config, features: Sequence[str]) -> Measurement:
 
 
 def measure_family(index: Index, ecg: Ecg, unsuited: Reasons) -> Measurement:
-    """One family's columns, emptied where there is a reason and explained where they are empty."""
+    """One family's columns, with NaN wherever a reason holds and a reason for each such NaN."""
     if not unsuited:
         return _explained(index, index.measure(ecg), ecg, {})
     skipped = refused(unsuited)

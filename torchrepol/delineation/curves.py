@@ -14,12 +14,12 @@ TINY = 1e-12
 
 
 def dot(a: Tensor, b: Tensor) -> Tensor:
-    """The product over the leads, which no rotation, sign or order of the leads changes."""
+    """The dot product over the leads, which is invariant to their rotation, sign and order."""
     return (a * b).sum(-2)
 
 
 def modulus(vectors: Tensor) -> Tensor:
-    """The length over the leads."""
+    """The Euclidean norm over the leads."""
     return (dot(vectors, vectors) + TINY**2).sqrt()
 
 

@@ -9,7 +9,7 @@ _NOISE_MS = (3.0, 100.0)
 
 
 def t_end_evidence(spread_s: Tensor, noise_s: Tensor) -> dict[str, Tensor]:
-    """From the spread of the competing readings, and the noise in the beat's own fit."""
+    """Predictors of the error: the spread of the candidate T ends, and the beat's own noise."""
     least, most = _NOISE_MS
     return {
         "log_spread_ms": (1000 * spread_s).clamp(min=1).log(),

@@ -1,6 +1,6 @@
-"""The neural networks' weights and the calibration of their doubt, which `scripts/fit.py` writes.
+"""The neural networks' weights and the calibration of their expected error.
 
-docs/model-card.md describes them.
+`scripts/fit.py` writes them, and docs/model-card.md describes them.
 """
 
 import hashlib
@@ -51,7 +51,7 @@ def linear(name: str, evidence: Mapping[str, Tensor]) -> Tensor:
 
 @contextmanager
 def on_trial(constants: Constants) -> Iterator[None]:
-    """Use other constants in this process, as those of a fold while it is scored."""
+    """Use other constants in this process, as when scoring a fold of the cross-validation."""
     _on_trial.append(constants)
     tensors.cache_clear()  # type: ignore[attr-defined]
     try:

@@ -1,4 +1,4 @@
-"""Groups of like beats within a block, and their mean beats."""
+"""Clusters of similar beats within a block, and their mean beats."""
 
 import math
 from dataclasses import dataclass
@@ -24,7 +24,7 @@ _LEAST_COVER = 0.3
 
 @dataclass(frozen=True, eq=False)
 class Templates:
-    """The mean beats of all groups, and which one each beat `(block, beat)` follows."""
+    """The mean beats of all clusters, and the one that each `(block, beat)` is assigned to."""
 
     steps: Tensor
     """`(template, lead, time)`: first differences."""
@@ -41,7 +41,7 @@ class Templates:
     group: Tensor
 
     def group_sum(self, values: Tensor) -> Tensor:
-        """`(block, beat, value)` summed over the whole beats that follow the same template."""
+        """`(block, beat, value)` summed over the complete beats with the same template."""
         return (self.peers @ values).gather(1, self.group[..., None].expand_as(values))
 
     def group_mean(self, values: Tensor) -> Tensor:
@@ -49,7 +49,7 @@ class Templates:
 
 
 def build_templates(blocks: Blocks, *, fs: float) -> Templates:
-    """Each beat follows the like beat that is like most others; a beat like none follows itself.
+    """Assign each beat to the medoid of its cluster. A beat unlike all others is its own.
 
     Averaging first differences, rather than samples, leaves no edge in the template where a
     member's next QRS begins.
@@ -91,7 +91,7 @@ def build_templates(blocks: Blocks, *, fs: float) -> Templates:
 
 @torch.no_grad()
 def _alike(blocks: Blocks, fs: float) -> Tensor:
-    """`(block, beat, beat)`: 1 if the second is whole and like the first in QRS, T and leads."""
+    """`(block, beat, beat)`: 1 if the second is complete and similar in QRS, T wave and leads."""
     waves, whole = blocks.waves, blocks.whole
 
     def samples(span_s: tuple[float, float], *, every_s: float) -> slice:

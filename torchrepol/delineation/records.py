@@ -60,7 +60,7 @@ delineate = torch.no_grad()(marks_of_beats)
 
 
 def _by_network(blocks: Blocks, fs: float, settings: DelineationSettings) -> Tensor:
-    """`(block, beat, mark)` in seconds: each template's marks, carried to the beats like it."""
+    """`(block, beat, mark)` in seconds: each template's marks, transferred to its beats."""
     if not blocks.whole.any():
         return torch.full_like(blocks.fraction, math.nan, dtype=torch.float64)[..., None]
     templates = build_templates(blocks, fs=fs)

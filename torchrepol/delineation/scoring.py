@@ -1,4 +1,4 @@
-"""From features of the wavelet transform to the odds of a mark at each time, and to one choice."""
+"""From wavelet features to the odds of a mark at each time, and from those to its position."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -95,16 +95,16 @@ class Choice:
 
     @property
     def spread_s(self) -> Tensor:
-        """The RMS distance of all readings from the chosen one, each by its chance."""
+        """The RMS distance of all candidates from the chosen one, weighted by probability."""
         distance_s = self.grid.times(self.chance.dtype, self.chance.device) - self.time_s
         return (self.chance * distance_s.square()).sum(-1, keepdim=True).sqrt()
 
 
 def choose(odds: Tensor, allowed: Tensor, grid: TimeGrid, *, merge_s: float) -> Choice:
-    """The most likely time, where readings within about `merge_s` count as one.
+    """The most likely time, where candidates within about `merge_s` count as one.
 
-    `odds` are logarithms `(beat, time)`, and `allowed` weighs them from 0 to 1. Which reading wins
-    is a choice; the gradient reaches its position.
+    `odds` are logarithms `(beat, time)`, and `allowed` weighs them from 0 to 1. The selection of
+    the best candidate is not differentiable, but its position is.
     """
     odds = odds + (allowed + TINY).log()
     total = odds.logsumexp(-1, keepdim=True)

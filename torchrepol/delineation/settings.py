@@ -16,5 +16,5 @@ class DelineationSettings(Settings):
     from the reference-line method of the V-index thesis (`reference_line`)."""
 
     def on_top_of(self, general: Self) -> Self:
-        """The general settings, with those changed that are not at their default here."""
+        """The general settings, overridden by those of this object that differ from the default."""
         return general.model_copy(update=self.model_dump(exclude_defaults=True))

@@ -93,7 +93,7 @@ def without_qrs(
 
 
 def slow_features(waves: SlowWaves) -> dict[str, Tensor]:
-    """`(beat, time)` each. They depend on no lead's sign or place, and hardly on the gain."""
+    """Features, `(beat, time)` each, independent of lead sign and order, and nearly of gain."""
     time_s, window = waves.time_s, waves.before + waves.after
     since_on_s, until_next_s = time_s - waves.qrs_on_s, waves.qrs_on_s + waves.next_rr_s - time_s
     t_window = waves.after * (10 * (_T_SHARE - since_on_s / waves.next_rr_s)).sigmoid()

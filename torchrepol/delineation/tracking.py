@@ -128,7 +128,7 @@ def _smoother(
 def _shrink(
     delay: Tensor, variance: Tensor, blocks: Blocks, templates: Templates, fs: float
 ) -> Tensor:
-    """Draw noisy delays towards the group's own line of delay against √RR; leave clean ones."""
+    """Shrink noisy delays towards the cluster's regression of delay on √RR. Clean ones stay."""
     weight = 1 / (variance + (0.005 * fs) ** 2)
     total = templates.group_sum(weight) + TINY
 

@@ -32,7 +32,7 @@ _LEAST_SHARE = 2 / 3
 
 
 def with_qrs_peaks(trace: Trace, beats: Beats) -> Beats:
-    """The beats that were found in this trace, with what `checked_against` compares."""
+    """Add the QRS peak offsets that `checked_against` later compares with a signal."""
     numbers, taken = spread(beats.normal, most=_MOST_BEATS)
     offsets_s = _peak_offsets_s(trace, beats, numbers)
     # Empty slots write to a spare column.
@@ -43,7 +43,7 @@ def with_qrs_peaks(trace: Trace, beats: Beats) -> Beats:
 
 
 def checked_against(trace: Trace, beats: Beats) -> Beats:
-    """The beats that a caller gave. A record that they do not fit has none, and a fault."""
+    """Check a caller's beats. A record that they do not fit loses them, and gets a fault."""
     misfit = _moved(trace, beats) | _damaged(trace, beats)
     kept = beats.cleared(misfit[:, None])
     return replace(kept, fault=beats.fault.masked_fill(misfit, RecordFault.OTHER_BEATS))

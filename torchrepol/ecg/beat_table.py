@@ -25,7 +25,7 @@ _OF_RECORDS = ("good_leads", "sinus", "af", "lead_faults", "fault", "labelled")
 
 
 def episode_number(sinus: Tensor, af: Tensor) -> Tensor:
-    """The place in `EPISODE_RHYTHMS`."""
+    """The index of each rhythm in `EPISODE_RHYTHMS`."""
     return sinus.long().masked_fill(af, EPISODE_RHYTHMS.index("af"))
 
 

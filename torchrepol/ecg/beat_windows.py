@@ -1,4 +1,4 @@
-"""Whole-sample windows around beats, in the layout that matrix products want."""
+"""Whole-sample windows around beats, laid out for matrix products."""
 
 import math
 from dataclasses import dataclass
@@ -29,7 +29,7 @@ def around(
 
 
 def nearest_sample(time_s: Tensor, fs: float) -> Tensor:
-    """NaN counts as 0."""
+    """Round times to sample numbers. NaN counts as 0."""
     return (time_s * fs).nan_to_num(0).round().long()
 
 
@@ -86,7 +86,7 @@ class BeatGroups:
         return values.expand_as(self.mask).flatten(1).gather(-1, self.slot)
 
     def usual(self, values: Tensor, mask: Tensor) -> Tensor:
-        """At each beat, the median of the `mask`ed `(record, beat)` values of its segment."""
+        """For each beat, the median of the selected `(record, beat)` values in its segment."""
         values = self.split(values.masked_fill(~mask, math.nan), fill=math.nan)
         return self.join(nan_median(values, keepdim=True))
 

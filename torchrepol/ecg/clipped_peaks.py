@@ -1,4 +1,4 @@
-"""Finding peaks that a rail has cut off, too briefly to count as damage."""
+"""Finding peaks that are clipped by the recorder's range, too briefly to count as damage."""
 
 import math
 

@@ -12,15 +12,16 @@ from torchrepol.ops.windows import cut, cut_fractional
 
 _REACH_S = 0.07
 _ROUNDS = 3
-# What is kept of `find_beats`'s fraction is rounded to this share of a sample, and so is a choice.
+# The position from `find_beats` is rounded to this fraction of a sample, and has no gradient.
 _ROUNDING = 1 / 8
 
 
 def differentiable_r_s(ecg: Ecg) -> Tensor:
-    """`(record, beat)`: `beats.r_s` to within about half a ms, as a function of the signal.
+    """`(record, beat)`: `beats.r_s` to within about 0.5 ms, as a function of the signal.
 
-    The sample nearest each complex is a choice. From there a normal beat is shifted onto the mean
-    beat by least squares of the slopes, and that mean is placed by its centre of slope energy.
+    The selection of the sample nearest each complex is not differentiable. From there, a normal
+    beat is aligned with the mean beat by least squares of the slopes, and the mean beat is placed
+    by its centre of slope energy.
     """
     trace, beats = ecg.trace, ecg.beats
     reach, normal = trace.samples(_REACH_S), beats.normal

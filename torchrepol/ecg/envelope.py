@@ -1,4 +1,4 @@
-"""How strongly each lead oscillates at QRS frequencies: what detection and quality both read."""
+"""Each lead's amplitude at QRS frequencies, which both detection and quality checks use."""
 
 import math
 from dataclasses import dataclass
@@ -104,7 +104,7 @@ def find_envelope(trace: Trace) -> Envelope:
 
 @from_host
 def _filter_bank(fs: float, device: torch.device) -> Tensor:
-    """`(part × band × phase, sample)`: filters blind to a straight line, of unit noise gain."""
+    """`(part × band × phase, sample)`: filters of unit noise gain that reject a linear trend."""
     time_s = torch.arange(-_REACH, _REACH + 1, _STRIDE, dtype=torch.float64, device=device) / fs
     bell = (-0.5 * torch.stack([time_s / width_s for _, width_s in _BANDS]) ** 2).exp()
     angle = torch.stack([2 * math.pi * centre_hz * time_s for centre_hz, _ in _BANDS])
@@ -119,7 +119,7 @@ def _filter_bank(fs: float, device: torch.device) -> Tensor:
 
 
 def _held(signal: Tensor, lengths: Tensor, start: int, stop: int, *, shortest: int) -> Tensor:
-    """Samples `start` to `stop`, holding each record's first and last: a step would be a beat."""
+    """Samples `start` to `stop`. The record's ends are repeated, as a step would mimic a beat."""
     part, before, after = signal[..., max(start, 0) : stop], -start, stop - signal.shape[-1]
     if before > 0 or after > 0:
         head = part[..., :1].expand(-1, -1, max(before, 0))

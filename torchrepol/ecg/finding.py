@@ -47,7 +47,7 @@ class BeatSettings(Settings):
 
 @torch.no_grad()
 def find_beats(trace: Trace, settings: BeatSettings) -> Beats:
-    """Detect, align, delineate and choose the beats of every record, and tell its rhythm."""
+    """Detect, align, delineate and select the beats of every record, and classify its rhythm."""
     trace = replace(trace, signal=trace.signal.detach())
     trace, ruled_out = lost_leads.without_ruled_out_leads(trace)
     trace, envelope, found, fault = find_complexes(trace, settings)
@@ -135,7 +135,7 @@ def _labelled(trace: Trace, settings: BeatSettings) -> list[bool]:
 
 @dataclass(frozen=True, eq=False)
 class LeadVerdict:
-    """The leads `(record, lead)`, and the beats `(record, beat)` that a good one costs."""
+    """The quality of the leads `(record, lead)`, and the beats `(record, beat)` that it spoils."""
 
     faults: Tensor
     good: Tensor

@@ -1,8 +1,8 @@
 """Keeping one family's NaN out of the gradient of another.
 
-On its way back through a record that a family refused, a zero may meet an overflow and turn NaN.
-So each family reads the signal and the shared median beat through views, whose gradient is set to
-0 for the records that it refused.
+In the backward pass through a record that a family gave no value, a zero gradient may be multiplied
+by an overflow and become NaN. Each family therefore reads the signal and the shared median beat
+through views, whose gradient is set to 0 for such records.
 """
 
 from collections.abc import Callable
@@ -25,7 +25,7 @@ class GradientGuard:
         self._shared = ecg.with_signal(self._shared_gate.view(ecg.trace.signal))
 
     def for_family(self) -> tuple[Ecg, Callable[[Tensor], None]]:
-        """What a family measures, and the function to tell its `(record,)` refusals afterwards."""
+        """The `Ecg` for one family, and a function to call with its `(record,)` failures."""
         ecg, gate = self._ecg, _Gate()
         if not (ecg.trace.signal.requires_grad and torch.is_grad_enabled()):
             return ecg, lambda refused: None

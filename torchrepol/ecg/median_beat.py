@@ -202,7 +202,7 @@ def find_median_beat(trace: Trace, beats: Beats, settings: MedianBeatSettings) -
 
 
 def _averages(singles: Tensor, taken: Tensor, good: Tensor, *, fs: float) -> tuple[Tensor, Tensor]:
-    """`_average` of a few records at a time, of like counts, so that empty slots cost little."""
+    """Apply `_average` to groups of records with similar beat counts, to limit the padding."""
     at_once = max(1, chunk_size(_CHUNK_SAMPLES, singles.device) // singles[0].numel())
     if len(singles) <= at_once:
         return _average(singles, taken, good, fs=fs)
@@ -245,7 +245,7 @@ def _next_qrs_s(wave: Tensor, fs: float) -> Tensor:
 
 
 def _held(wave: Tensor, known: Tensor) -> Tensor:
-    """After its `(record,)` known samples the wave stays level, whatever the padding holds."""
+    """Hold the wave constant after its `(record,)` known samples, whatever the padding holds."""
     # Interpolation reaches two samples ahead.
     last = (known.long() - 3).clamp(min=0)[:, None, None]
     time = torch.arange(wave.shape[-1], device=wave.device).minimum(last)
@@ -279,9 +279,9 @@ def _window(beats: Beats, window_s: float, *, long: Tensor | None) -> Tensor:
 
 
 def _eligible(beats: Beats, inside: Tensor, least: int) -> tuple[Tensor, Tensor]:
-    """The beats that may be taken, and `(record,)` where that needs some that are not usable.
+    """The beats that may be averaged, and `(record,)` where some of them are not `usable`.
 
-    There, and in AF, the beats are left out whose T wave the next beat is most likely to cover.
+    In those records, and in AF, beats whose T wave the next beat probably overlaps are left out.
     """
     usable, undamaged, next_rr_s = beats.usable & inside, beats.undamaged & inside, beats.next_rr_s
     among_ectopics = (usable.sum(-1) < least) & (undamaged.sum(-1) >= least)
@@ -292,7 +292,7 @@ def _eligible(beats: Beats, inside: Tensor, least: int) -> tuple[Tensor, Tensor]
 
 
 def _mean_rr_s(beats: Beats, inside: Tensor, among_ectopics: Tensor) -> Tensor:
-    """Between normal beats. Where ectopic ones abound, QT has adapted to all intervals."""
+    """The mean RR between normal beats, or of all intervals if ectopic beats are frequent."""
     normal = beats.normal & shifted(beats.normal, 1, fill=False)
     counted = inside & is_number(beats.rr_s) & (normal | among_ectopics[:, None])
     return masked_mean(beats.rr_s, counted)

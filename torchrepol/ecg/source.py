@@ -81,7 +81,7 @@ class Source:
 
 
 def _with_absent(signal: Tensor, stored: Sequence[str], wanted: Sequence[str]) -> Tensor:
-    """`leads.select`, with NaN for a lead that is not to be had."""
+    """Like `leads.select`, with NaN for a lead that is absent and cannot be derived."""
     offered = lead_names.available(stored)
     absent = [name for name in wanted if name not in offered]
     if absent:

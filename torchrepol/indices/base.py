@@ -16,7 +16,7 @@ from torchrepol.settings import Settings
 
 _Result = TypeVar("_Result")
 Reasons = dict[str, Tensor]
-"""Why there may be no value, each with the `(record,)` mask of where. The first to hold is told."""
+"""Reasons for an empty value, each with its `(record,)` mask. The first that holds is reported."""
 
 
 @dataclass(frozen=True)
@@ -163,7 +163,7 @@ class Index(Settings):
 
 
 def once_per_ecg(work: Callable[[Ecg], _Result]) -> Callable[[Ecg], _Result]:
-    """Share a result between the families, like the median beat. They must not modify it."""
+    """Cache a function's result for each `Ecg`, so families share it. They must not modify it."""
     known: WeakKeyDictionary[Ecg, _Result] = WeakKeyDictionary()
 
     @wraps(work)

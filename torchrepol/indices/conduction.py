@@ -1,4 +1,4 @@
-"""Pacing and bundle branch block in the median beat: aids to exclusion, and no diagnoses."""
+"""Pacing and bundle branch block in the median beat, for excluding records, not for diagnosis."""
 
 from torch import Tensor
 
@@ -25,7 +25,10 @@ _POINTS, _LAST_PART = 30, 17
 
 @once_per_ecg
 def is_paced(ecg: Ecg) -> Tensor:
-    """`(record,)`. Without a P wave a wide complex counts only outside AF and flutter."""
+    """`(record,)`: whether the ventricles look paced.
+
+    A wide complex without a P wave counts as paced only outside AF and flutter.
+    """
     beats, beat, trace = ecg.beats, ecg.median_beat, ecg.trace
     marks, (first_s, last_s) = beat.marks, _SPIKE_SPAN_S
     start = nearest_sample(marks.qrs_on_s + first_s, trace.fs)[:, None]

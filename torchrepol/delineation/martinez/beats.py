@@ -51,7 +51,8 @@ def find_marks(
 
     The intervals before and after each beat, and its run's usual one, broadcast to `(run, beat)`.
     Each wave is read on its own first principal component, which is fitted to the `typical`
-    `(run, beat)` of each run. The gradient reaches the beats; which slopes count is a choice.
+    `(run, beat)` of each run. The gradient reaches the beats. The selection of slopes is
+    not differentiable.
     """
     rr, next_rr, usual_rr = (
         (fs * each).expand_as(typical).reshape(-1, 1) for each in (rr_s, next_rr_s, usual_rr_s)

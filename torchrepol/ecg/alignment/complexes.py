@@ -25,7 +25,7 @@ _DISTINCT_S = 0.12
 
 @dataclass(frozen=True, eq=False)
 class Complexes:
-    """`(record, beat)`, in order and padded at the end."""
+    """The QRS complexes of a batch. Tensors are `(record, beat)`, in order and padded."""
 
     r_s: Tensor
     dominant: Tensor
@@ -40,12 +40,12 @@ class Complexes:
         return runs_of(is_number(self.r_s))
 
     def unless(self, refused: Tensor) -> "Complexes":
-        """With no beats in the `(record,)` records."""
+        """Remove all beats from the records that a `(record,)` mask selects."""
         r_s = self.r_s.masked_fill(refused[:, None], math.nan)
         return replace(self, r_s=r_s, dominant=self.dominant & ~refused[:, None])
 
     def where(self, chosen: Tensor, other: "Complexes") -> "Complexes":
-        """These in the `(record,)` records, and the other's in the rest."""
+        """Take these complexes where a `(record,)` mask is true, and the other's elsewhere."""
         size = max(self.r_s.shape[-1], other.r_s.shape[-1])
 
         def either(*both: Tensor) -> Tensor:
@@ -78,7 +78,7 @@ def from_peaks(trace: Trace, envelope: Envelope, peaks: Peaks) -> Complexes:
 
 
 def from_labels(trace: Trace, envelope: Envelope, peaks: Peaks) -> Complexes:
-    """Align the supplied beats. The detector's peaks only re-centre them and show omissions."""
+    """Align the supplied beats. Detected peaks only re-centre them and reveal missing ones."""
     time_s, normal = supplied.supplied_beats(trace)
     time_s = supplied.recentred(time_s, peaks.time_s)
     time_s, normal = compact(_distinct(time_s), time_s, normal)

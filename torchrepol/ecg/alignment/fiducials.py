@@ -28,7 +28,7 @@ _TILE_SAMPLES = 1 << 20
 
 @dataclass(frozen=True, eq=False)
 class Alignment:
-    """`(record, beat)`."""
+    """The result of `align`. Tensors are `(record, beat)`."""
 
     r_s: Tensor
     similarity: Tensor

@@ -34,7 +34,7 @@ _MANY_LEADS, _ODD_ONE_OUT = 5, 0.5
 
 @dataclass(frozen=True, eq=False)
 class Match:
-    """`(..., beat)`, but for the template."""
+    """The result of `match_dominant`. All tensors except the template are `(..., beat)`."""
 
     shift: Tensor
     """Samples from the window's centre to the point that corresponds to the template's centre."""
@@ -113,7 +113,7 @@ def _taper(size: int, dtype: torch.dtype, device: torch.device) -> Tensor:
 
 @from_host
 def _shape_operator(dtype: torch.dtype, device: torch.device) -> Tensor:
-    """`(time, term)`: tapers a complex, takes out a straight baseline, and keeps 0 to 45 Hz."""
+    """`(time, term)`: tapers a complex, removes a linear baseline, and keeps 0 to 45 Hz."""
     taper = _taper(2 * _CORE + 1, dtype, device).sqrt()
     step = torch.arange(len(taper), dtype=dtype, device=device)
     trends = functional.normalize(torch.stack([taper, taper * (step - _CORE)]), dim=-1)
@@ -153,7 +153,10 @@ def _best_shift(windows: Tensor, trust: Tensor, kernel: Tensor) -> Tensor:
 
 
 def _projection(shapes: Tensor, template: Tensor, trust: Tensor) -> tuple[Tensor, Tensor]:
-    """Each beat's length along the template, and the template's own, as that beat weighs leads."""
+    """Each beat's projection on the template, and the template's norm.
+
+    Both use that beat's lead weights.
+    """
     length = (template.square().sum(-1, keepdim=True) * trust).sum(-2).sqrt()
     product = (shapes * template[..., None, :]).sum(-1)
     return _ratio((product * trust).sum(-2), length), length
@@ -165,10 +168,10 @@ def _ratio(numerator: Tensor, denominator: Tensor) -> Tensor:
 
 
 def _fraction(near: Tensor, trust: Tensor, mean: Tensor) -> Tensor:
-    """The shift at which a beat's slope has nothing in common with the template's curvature.
+    """The sub-sample shift that makes a beat's slope orthogonal to the template's curvature.
 
-    Differencing suppresses wander and f-waves. The kernel is orthogonal to each lead's own
-    template, so no change of gain, as by breathing, moves the root.
+    Differencing suppresses baseline wander and f-waves. The kernel is orthogonal to each lead's own
+    template, so a change of gain, as from breathing, does not move the result.
     """
     slope = _middle(mean, _CORE).diff()
     curvature = (_middle(mean, _CORE, 1) - _middle(mean, _CORE, -1)).diff()

@@ -36,7 +36,7 @@ _LONE_ROOM_S, _LONE_PLACE = (0.1, 0.3), 0.4
 
 
 def in_noise(alignment: Alignment, contrast: Tensor) -> Tensor:
-    """`(record, beat)`: peaks where little stands out from the noise or repeats its shape."""
+    """`(record, beat)`: peaks in segments where few rise above the noise or share a shape."""
     mask, unlike = is_number(alignment.r_s), 1 - alignment.similarity.clamp(min=0)
     clear = unlike < (contrast / _CLEAR_CONTRAST) ** 3
     nearby, widely = (
@@ -72,7 +72,7 @@ def gap_remnant(alignment: Alignment, height: Tensor, envelope: Envelope) -> Ten
 
 
 def of_dominant_shape(alignment: Alignment, contrast: Tensor) -> Tensor:
-    """`(record, beat)`: as like the template, in shape and size, as the local noise allows."""
+    """`(record, beat)`: matches the template in shape and size, allowing for the local noise."""
     unlike, size = 1 - alignment.similarity, alignment.size
     runs = runs_of(is_number(alignment.r_s))
     related = is_number(alignment.r_s) & (unlike < _UNLIKE_LIMITS[1])
@@ -88,6 +88,9 @@ def of_dominant_shape(alignment: Alignment, contrast: Tensor) -> Tensor:
 
 
 def votes_by_timing(time_s: Tensor) -> Tensor:
-    """A say in the dominant shape, lower for early beats: in bigeminy both shapes are as common."""
+    """Each beat's weight in choosing the dominant shape.
+
+    Early beats weigh less, because in bigeminy the normal and ectopic shapes are equally common.
+    """
     rr_s = time_s - shifted(time_s, 1)
     return torch.where(rr_s < 0.85 * shifted(rr_s, 1), 0.3, 1.0)

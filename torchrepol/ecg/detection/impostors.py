@@ -55,7 +55,7 @@ def _judge(peaks: Peaks, low: Tensor, middle: Tensor, high: Tensor) -> Tensor:
 
 
 def _spectra(trace: Trace, centre: Tensor) -> Tensor:
-    """`(record, lead, peak, probe)`: amplitudes under a Hann window, blind to an offset."""
+    """`(record, lead, peak, probe)`: amplitudes under a Hann window, insensitive to offset."""
     reach = trace.samples(_REACH_S)
     taps = _taps(reach, trace.fs, trace.signal.dtype, trace.signal.device)
     parts = around(trace.signal, trace.lengths, centre, first=-reach, last=reach) @ taps

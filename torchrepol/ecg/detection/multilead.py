@@ -1,4 +1,4 @@
-"""The default detector, which listens to each lead as far as it is clear at that moment."""
+"""The default QRS detector, which weights each lead by its local signal-to-noise ratio."""
 
 from torchrepol.ecg.detection.evidence import Peaks, find_peaks, weigh_channels
 from torchrepol.ecg.detection.impostors import find_impostors

@@ -120,7 +120,7 @@ def _beside(time_s: Tensor, marked: Tensor) -> Tensor:
 
 
 def _learnt_level(height: Tensor, member: Tensor) -> Tensor:
-    """At each peak, the exponential mean of the members before it; the first's, at the start."""
+    """At each peak, the exponential mean of the earlier members, starting from the first."""
     values = compact(member, height)[0].nan_to_num(0)
     level, weight, span = values, torch.ones_like(values), 1
     while span < _MEMORY:

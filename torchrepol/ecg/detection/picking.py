@@ -42,7 +42,7 @@ def pick_beats(peaks: Peaks) -> Peaks:
 
 
 def _unrivalled(time_s: Tensor, height: Tensor, *, within_s: float) -> Tensor:
-    """The peaks with no taller neighbour nearby; of equals, the first."""
+    """The peaks with no taller neighbour nearby. Among equal peaks, the first is kept."""
     earlier = (time_s - shifted(time_s, 1) < within_s) & (shifted(height, 1) >= height)
     later = (shifted(time_s, -1) - time_s < within_s) & (shifted(height, -1) > height)
     return is_number(time_s) & ~earlier & ~later

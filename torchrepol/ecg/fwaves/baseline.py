@@ -20,7 +20,7 @@ _SHORTEST_S, _LONGEST_S = 0.03, 0.4
 def align_baseline(ecg: Ecg) -> Ecg:
     """Subtract a line from each TP segment to the next, which brings all of them to zero.
 
-    The segments are choices. The gradient reaches the signal through their levels too.
+    The selection of the segments is not differentiable, but their levels are.
     """
     signal = ecg.trace.signal
     start, stop = _quiet_segments(ecg)

@@ -4,7 +4,7 @@ from enum import IntEnum
 
 
 class LeadFault(IntEnum):
-    """Each is told as `V5 is <text>`. Only the first two leave a lead in use."""
+    """A lead's fault, reported as `V5 is <text>`. Only the first two leave the lead in use."""
 
     NONE = 0
     SOME_ARTEFACTS = 1

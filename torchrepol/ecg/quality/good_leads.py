@@ -43,7 +43,7 @@ _OFTEN = 0.05
 
 @dataclass(frozen=True, eq=False)
 class Clarity:
-    """`(record, lead, beat)`."""
+    """The signal quality of each lead at each beat. Tensors are `(record, lead, beat)`."""
 
     trust: Tensor
     """From 0 to 1: the weight of the lead in this beat's QRS complex."""
@@ -159,7 +159,7 @@ def _sampled(
 
 
 def _median(x: Tensor, mask: Tensor) -> Tensor:
-    """The lower median, which of two leads is the quieter; 0 of nothing."""
+    """The lower median, which for two leads is the quieter one; 0 if nothing is selected."""
     if x.shape[-1] == 0:
         return x.sum(-1)
     return nan_median(x.where(mask, math.nan)).nan_to_num_(0)

@@ -1,4 +1,4 @@
-"""Damage that only the beats reveal: a lead that has come off, and T waves cut off by a rail."""
+"""Damage that only the beats reveal: disconnected leads and clipped T waves."""
 
 import math
 from dataclasses import replace
@@ -40,7 +40,7 @@ def without_ruled_out_leads(trace: Trace) -> tuple[Trace, Tensor]:
 def without_silent_leads(
     trace: Trace, envelope: Envelope, time_s: Tensor
 ) -> tuple[Trace, Envelope]:
-    """Both, no longer valid or sound where a lead has come off. `time_s` are the beats."""
+    """Mark disconnected leads in the trace and the envelope. `time_s` are the beats' times."""
     silent = _silent_leads(envelope, time_s, trace.duration_s)
     if not may_hold(silent):
         return trace, envelope

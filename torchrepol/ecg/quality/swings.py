@@ -19,10 +19,10 @@ _STANDS_OUT = 4.0
 
 
 def find_swings(trace: Trace, r_s: Tensor, dominant: Tensor) -> Tensor:
-    """`(record, lead, beat)`: how far in mV a lead is from the like beats on both sides.
+    """`(record, lead, beat)`: how far a lead deviates from similar beats on both sides, in mV.
 
-    What shows in most leads at once is the heart's own doing, or the whole body's. With fewer than
-    three leads nothing tells that apart. Both give 0.
+    A deviation in most leads at once comes from the heart or the whole body, and gives 0. So does
+    any deviation with fewer than three leads, where the two cannot be distinguished.
     """
     if len(trace.leads) < 3:
         return trace.signal.new_zeros(len(trace), 1, 1).expand(-1, len(trace.leads), r_s.shape[-1])

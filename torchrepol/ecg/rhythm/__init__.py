@@ -1,1 +1,1 @@
-"""What the timing of the beats and the atria say: sinus rhythm, AF, pacing and early beats."""
+"""Sinus rhythm, AF, pacing and premature beats, from RR intervals and atrial activity."""

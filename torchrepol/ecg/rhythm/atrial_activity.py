@@ -1,4 +1,4 @@
-"""What the atria do in a run of beats: P waves before each QRS complex, or waves of their own."""
+"""Atrial activity in a run of beats: P waves before each QRS complex, or independent waves."""
 
 import math
 
@@ -48,7 +48,7 @@ def with_p_window(found: Complexes, onset_s: Tensor) -> Tensor:
 def atrial_evidence(
     trace: Trace, found: Complexes, *, marks: Marks, good_leads: Tensor
 ) -> dict[str, Tensor]:
-    """`(record, run)` each. None depends on the gain, sign or order of the leads."""
+    """Atrial features, `(record, run)` each, independent of the leads' gain, sign and order."""
     onset_s, end_s = qrs_offsets_s(found, marks)
     good = good_leads[..., None]
     p_marks = _p_marks(found, marks)
@@ -218,7 +218,7 @@ def _spectral_weights(
 
 @constant
 def _half_waves(size: int, dtype: torch.dtype, device: torch.device) -> Tensor:
-    """`(time, term)`: orthonormal smooth shapes that are blind to a straight line."""
+    """`(time, term)`: smooth orthonormal shapes that are orthogonal to a straight line."""
     position = torch.linspace(0, 1, size, dtype=dtype, device=device)[:, None]
     shapes = (math.pi * position * torch.arange(*_P_HALF_WAVES, device=device)).cos()
     return torch.linalg.qr(torch.cat([position**0, position, shapes], -1)).Q[:, 2:]

@@ -35,7 +35,7 @@ class Rhythms:
     fluttering: Tensor
     """`(record, beat)`: in a run with flutter waves. With irregular beats it is in AF too."""
     flutter_told: Tensor
-    """`(record, beat)`: in a run of which it can be told whether it is flutter."""
+    """`(record, beat)`: in a run that could be tested for flutter."""
     paced: Tensor
     """`(record, beat)`: in a run of very wide complexes that no steady P wave leads."""
     out_of_character: Tensor
@@ -98,12 +98,12 @@ def find_rhythms(
 def rhythm_evidence(
     trace: Trace, found: Complexes, *, marks: Marks, rr_s: Tensor, good_leads: Tensor
 ) -> dict[str, Tensor]:
-    """`(record, run)` each, NaN where it cannot be had."""
+    """The features for classifying rhythm, `(record, run)` each; NaN where unavailable."""
     timing = timing_evidence(rr_s, found.dominant, found.runs)
     return timing | atrial_evidence(trace, found, marks=marks, good_leads=good_leads)
 
 
 def can_be_judged(found: Complexes, marks: Marks) -> Tensor:
-    """`(record, run)`."""
+    """`(record, run)`: whether the run has enough beats for its rhythm to be classified."""
     chosen = with_p_window(found, qrs_offsets_s(found, marks)[0])
     return found.runs.split(chosen).sum(-1) >= _FEWEST_BEATS

@@ -23,10 +23,11 @@ def change_of(log_change: Tensor) -> Tensor:
 
 
 def timing_evidence(rr_s: Tensor, dominant: Tensor, runs: BeatGroups) -> dict[str, Tensor]:
-    """`(record, run)` each, NaN where there are too few intervals.
+    """Features of RR irregularity, `(record, run)` each; NaN with too few intervals.
 
-    In AF an interval tells nothing of the next. Breathing changes neighbours little, bigeminy and
-    heart block repeat after a few beats, and single ectopic beats leave most intervals alike.
+    In AF, an interval does not predict the next. Breathing changes neighbouring intervals little,
+    bigeminy and heart block repeat after a few beats, and single ectopic beats leave most intervals
+    alike.
     """
     steady = rr_s.log().masked_fill(~(dominant & shifted(dominant, 1, fill=False)), math.nan)
     changes = stack([(steady - shifted(steady, lag)).abs() for lag in _LAGS], 1)

@@ -20,7 +20,7 @@ _SIDE_BEATS, _CLEAR_REVERSAL = 12, 4.0
 
 @torch.no_grad()
 def disturbed(series: Tensor, usable: Tensor, good_leads: Tensor) -> Tensor:
-    """Far from the beats two before and two after, which share its phase."""
+    """The beats that differ greatly from the second beat before and after, of the same phase."""
     apart = ((series[:, 2:] - series[:, :-2]).square().mean(-1) * good_leads[:, None]).sum(-1)
     both = usable[:, 2:] & usable[:, :-2]
     far = both & (apart > _DISTURBED**2 * masked_median(apart, both, keepdim=True) + 1e-6)

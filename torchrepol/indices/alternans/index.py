@@ -114,10 +114,11 @@ class Alternans(Index):
     trended = ("twa_uv", "twa_p", "twa_mma_uv")
 
     def measure(self, ecg: Ecg) -> Measurement:
-        """Beats, windows, lead and segment are choices; the gradient reaches the ST-T waves.
+        """Measure alternans in every segment, and report the segment in which it is clearest.
 
-        The curve `twa_segments` has a row of `Found` for each segment, and `twa_spectrum_uv2` runs
-        from 0 to half a cycle a beat in the lead and segment of `twa_uv`.
+        The gradient reaches the ST-T waves. The selection of beats, windows, lead and segment is
+        not differentiable. The curve `twa_segments` has a row of `Found` for each segment.
+        `twa_spectrum_uv2` runs from 0 to 0.5 cycles per beat, in the lead and segment of `twa_uv`.
         """
         segments, exist = Segments.covering(ecg, self.beats)
         at_once = chunk_size(_CHUNK_LEADS, exist.device) // len(ecg.trace.leads) + 1
@@ -238,7 +239,7 @@ class Alternans(Index):
 
 
 def _among_the_quiet(noise_mv: Tensor, candidates: Tensor) -> Tensor:
-    """`(record, segment)`. The limit is the record's own, so that the gain has no say."""
+    """`(record, segment)`: the quieter candidates. The limit is relative, so gain is irrelevant."""
     usual_mv = masked_quantile(noise_mv, candidates, q=0.25, keepdim=True)
     return candidates & (noise_mv <= _NOISIER * usual_mv)
 

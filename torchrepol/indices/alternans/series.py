@@ -67,7 +67,7 @@ def st_t_series(ecg: Ecg, segments: Segments, usable: Tensor) -> tuple[Tensor, T
     """`(segment, beat, lead, POINTS)` from each beat's PQ level, and where there is a T wave.
 
     The last result is `(segment, beat, lead, 2)`: that level, and its slope in mV/s.
-    The window follows the segment's usual marks, which are a choice, and a reader's correction.
+    The window follows the segment's usual marks and a reader's correction, without a gradient.
     """
     trace, marks, r_s = ecg.trace, ecg.beats.marks, segments.of(ecg.beats.r_s)
     delays_s = torch.stack(

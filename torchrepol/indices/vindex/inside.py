@@ -1,4 +1,4 @@
-"""The inside of the thesis's three fits, as curves, as rows of `leads.csv`, and as a note."""
+"""Details of the thesis's three fits: their curves, their columns in `leads.csv`, and a note."""
 
 import math
 from collections.abc import Sequence
@@ -27,7 +27,7 @@ _SLID = 1.45
 
 
 def curves(t_waves: TWaves, fits: Sequence[LeadFactors], given: Tensor) -> dict[str, Tensor]:
-    """NaN but where `(record, method)` has `given` a value. docs/methods/vindex.md lists them."""
+    """The curves that docs/methods/vindex.md lists; NaN unless `(record, method)` is `given`."""
     beats, size = t_waves.beat_mask, t_waves.waves.shape[-1]
     inside, any_given = length_mask(t_waves.lengths, size), given.any(-1, keepdim=True)
     in_leads = given[..., None] & t_waves.lead_mask[:, None]

@@ -75,7 +75,7 @@ def _expected_ratio(v_index_ms: Tensor, width_ms: Tensor) -> Tensor:
 
 
 def _fieller_misfit(variances: Variances, ratio: Tensor) -> Tensor:
-    """χ² of var w2 = ratio · var w1. As in Fieller's method, no weak variance is divided by."""
+    """χ² of var w2 = ratio · var w1. As in Fieller's method, it avoids dividing by var w1."""
     contrast = torch.stack([-ratio, torch.ones_like(ratio)], -1)
     terms = contrast * variances.net[:, None]
     sampling = (contrast @ variances.covariance * contrast).sum(-1)

@@ -40,7 +40,7 @@ class TWaves:
 
 
 def select_t_waves(ecg: Ecg, steps: VIndexSettings) -> TWaves:
-    """From the usable beats of the leads `INDEPENDENT`."""
+    """Cut, align and screen the T waves of the usable beats, in the leads `INDEPENDENT`."""
     ecg = steady(preprocess(ecg, steps), steps)
     beats, fs = ecg.beats, ecg.trace.fs
     onset, end = find_t_window(ecg.trace.signal, beats, fs=fs, rule=steps.t_window)

@@ -166,7 +166,7 @@ def _scatter(residuals: Tensor) -> Tensor:
 
 
 def _ridged(scatter: Tensor, ridge: float = _RIDGE) -> Tensor:
-    """The ridge stands in for directions that hold nothing."""
+    """Add a ridge, so that directions without variance do not make the matrix singular."""
     diagonal = scatter.diagonal(dim1=-2, dim2=-1)
     floor = ridge * diagonal.sum(-1, keepdim=True) + 1e-30
     return scatter + torch.diag_embed(floor.expand_as(diagonal))
