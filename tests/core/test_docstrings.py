@@ -17,6 +17,9 @@ PACKAGES += (".simulate", ".sklearn", ".transforms")
 # The manual also uses these names, which are in none of those packages' `__all__`.
 IN_THE_MANUAL = (
     "cohort.population.population_profiles",
+    "ecg.delineation.delineate",
+    "ecg.delineation.delineate_beat",
+    "ecg.delineation.reference_line_bounds",
     "ecg.fwaves.remove_f_waves",
     "indices.base.Column",
     "indices.base.Index",

@@ -46,11 +46,33 @@ def delineate_beat(
     good_leads: Tensor | None = None,
     settings: DelineationSettings | None = None,
 ) -> Marks:
-    """Marks `(...)` of averaged beats `(..., lead, time)`, in seconds from the window's start.
+    """Find the wave boundaries of averaged beats, such as median beats.
 
-    The QRS complex is at `r_s`. `rr_s` `(...)` and `good_leads` `(..., lead)` broadcast. A lead
-    with NaN is left out, and a T wave that runs into the window's end is not found. The gradient
-    reaches `wave`; which of two competing readings is taken is a choice.
+    Parameters
+    ----------
+    wave : Tensor, shape (..., lead, time)
+        The beats in mV. A lead that contains NaN is left out.
+    fs : float
+        The sampling rate in Hz.
+    r_s : float
+        The time of the QRS complex, from the window's start.
+    rr_s : Tensor, shape (...)
+        The RR interval, or NaN if it is unknown. It broadcasts.
+    good_leads : boolean Tensor, shape (..., lead), optional
+        True for the leads to use. It broadcasts.
+    settings : DelineationSettings, optional
+        The method. By default it is the neural network.
+
+    Returns
+    -------
+    Marks
+        Times of shape `(...)`, in seconds from the window's start. The T marks are NaN if the T
+        wave runs into the window's end.
+
+    Notes
+    -----
+    The marks are differentiable with respect to `wave`. The selection among competing positions is
+    not differentiable.
     """
     if wave.ndim < 2 or not 0 <= r_s <= wave.shape[-1] / fs - 2 * _QRS_HALF_WIDTH_S:
         raise UsageError(

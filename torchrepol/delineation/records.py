@@ -36,12 +36,38 @@ def marks_of_beats(
     settings: DelineationSettings,
     valid: Tensor | None = None,
 ) -> Marks:
-    """Marks `(record, beat)` of the beats at `r_s` in the filtered `(record, lead, time)`.
+    """Find the wave boundaries of every beat in a batch of filtered records.
 
-    The signal is finite. `r_s` is increasing, with NaN padding at its end. `normal` marks beats
-    known to share their QRS shape, and `valid` the sound samples. The marks are in order, before
-    the next QRS complex, and empty for a beat that is cut by damage or the record's edge. The
-    gradient reaches the signal and `r_s`.
+    Parameters
+    ----------
+    signal : Tensor, shape (record, lead, time)
+        The filtered signal in mV. It must be finite.
+    r_s : Tensor, shape (record, beat)
+        The times of the QRS complexes in increasing order, padded at the end with NaN.
+    fs : float
+        The sampling rate in Hz.
+    lengths : integer Tensor, shape (record,)
+        The number of samples in each record.
+    good_leads : boolean Tensor, shape (record, lead)
+        True for the leads to use.
+    normal : boolean Tensor, shape (record, beat)
+        True for the beats that are known to share their QRS shape.
+    settings : DelineationSettings
+        The method.
+    valid : boolean Tensor, shape (record, lead, time), optional
+        True for undamaged samples.
+
+    Returns
+    -------
+    Marks
+        Times of shape `(record, beat)`, in seconds from the record's start. A beat's marks are in
+        order, and precede the next QRS complex. They are NaN for a beat that is cut by damage or by
+        the record's edge.
+
+    Notes
+    -----
+    The marks from `marks_of_beats` are differentiable with respect to `signal` and `r_s`.
+    `delineate` is the same function without a gradient.
     """
     # The last slot takes the padding of the blocks.
     marks = r_s.new_full((len(r_s), r_s.shape[-1] + 1, len(fields(Marks))), math.nan)
@@ -56,7 +82,10 @@ def marks_of_beats(
 
 
 delineate = torch.no_grad()(marks_of_beats)
-"""The same without a gradient."""
+"""Find the `Marks` of every beat in filtered records, without a gradient.
+
+`help(delineate)` describes the arguments.
+"""
 
 
 def _by_network(blocks: Blocks, fs: float, settings: DelineationSettings) -> Tensor:

@@ -19,12 +19,25 @@ _ROUGH_MARGIN_S = 0.08
 def reference_line_bounds(
     waves: Tensor, *, fs: float, mask: Tensor | None = None
 ) -> tuple[Tensor, Tensor]:
-    """Onset and end `(...)`, in fractional samples, of T waves in rough windows `(..., time)`.
+    """Find the onset and end of T waves by the reference-line method of the V-index thesis.
 
-    A line with a quarter of the slope runs through the steepest point of each limb. The bound is
-    where the wave, followed outwards, lies farthest from that line. `mask` broadcasts against
-    `waves` and is true on one stretch of each window. A flat or empty window gives NaN. The
-    gradient reaches the waves through the fractions.
+    A line is drawn through the steepest point of each limb, with a quarter of the slope there. The
+    boundary is where the wave, followed outwards, lies farthest from that line.
+
+    Parameters
+    ----------
+    waves : Tensor, shape (..., time)
+        Windows of at least 3 samples that each contain a T wave.
+    fs : float
+        The sampling rate in Hz.
+    mask : boolean Tensor, shape (..., time), optional
+        True on one contiguous part of each window, to which the search is limited. It broadcasts.
+
+    Returns
+    -------
+    onset, end : Tensor, shape (...)
+        In fractional samples from the window's start, or NaN for a flat or empty window. Only the
+        position within a sample is differentiable with respect to `waves`.
     """
     size = waves.shape[-1]
     if size < 3:
