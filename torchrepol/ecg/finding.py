@@ -28,22 +28,26 @@ from torchrepol.settings import Settings
 
 
 class BeatSettings(Settings):
-    """How beats are found and chosen."""
+    """How beats are detected, classified and delineated."""
 
     labels: Literal["own", "supplied", "auto"] = "own"
-    """Whether beats are found here or taken from annotations; `auto` takes any that there are."""
+    """Whether beats are detected (`own`), or taken from the record's annotations (`supplied`).
+    `auto` uses the annotations of a record that has them."""
     rhythm: Literal["own", "supplied"] = "own"
-    """Whether the rhythm is detected, or taken from annotations wherever a record has them."""
+    """Whether the rhythm is detected (`own`), or taken from the annotations wherever a record has
+    them (`supplied`)."""
     detector: Literal["multilead", "pan_tompkins", "martinez"] = "multilead"
-    """The QRS detector: all leads weighted by their clarity, Pan and Tompkins's, or Martínez's."""
+    """The QRS detector. `multilead` combines all leads, weighted by their signal quality. The
+    others are those of Pan and Tompkins, and of Martínez et al."""
     reference_lead: str = "III"
-    """The lead that `pan_tompkins` reads, or `magnitude`. Without it, the record's first lead."""
+    """The lead that `pan_tompkins` uses, or `magnitude` for the vector magnitude. If a record lacks
+    that lead, its first lead with a signal is used."""
     delineation: DelineationSettings = DelineationSettings()
 
 
 @torch.no_grad()
 def find_beats(trace: Trace, settings: BeatSettings) -> Beats:
-    """Detect, align, delineate and choose the beats of every record, and tell its rhythm."""
+    """Detect, align, delineate and select the beats of every record, and classify its rhythm."""
     trace = replace(trace, signal=trace.signal.detach())
     trace, ruled_out = lost_leads.without_ruled_out_leads(trace)
     trace, envelope, found, fault = find_complexes(trace, settings)
@@ -131,7 +135,7 @@ def _labelled(trace: Trace, settings: BeatSettings) -> list[bool]:
 
 @dataclass(frozen=True, eq=False)
 class LeadVerdict:
-    """The leads `(record, lead)`, and the beats `(record, beat)` that a good one costs."""
+    """The quality of the leads `(record, lead)`, and the beats `(record, beat)` that it spoils."""
 
     faults: Tensor
     good: Tensor

@@ -66,13 +66,16 @@ class Alternans(Index):
     """T-wave alternans: a change of the ST-T wave that repeats at every other beat."""
 
     beats: int = Field(128, ge=32, le=1024, multiple_of=16)
-    """The consecutive beats of one spectrum."""
+    """The number of consecutive beats in a segment. Each segment gives one spectrum."""
     min_beats: int = Field(64, ge=16)
-    """A segment counts if this many of its beats are usable and lie in unbroken runs."""
+    """A segment is used only if at least this many of its beats are usable and lie in uninterrupted
+    runs."""
     max_noise_uv: float = Field(10.0, gt=0)
-    """There is no value if `twa_noise_uv` is over this for each 1.5 mV of the QRS complex."""
+    """There is no value if `twa_noise_uv` is above this. The limit holds for a QRS amplitude of 1.5
+    mV, and is scaled in proportion to the record's."""
     mma_update: float = Field(1 / 8, gt=0, le=1)
-    """The share of its difference from a new beat by which a moving average moves."""
+    """The update factor of the modified moving average: the fraction of the difference from each
+    new beat that is added to the average."""
 
     suits_s = (100.0, math.inf)
     columns = (
@@ -80,38 +83,42 @@ class Alternans(Index):
             "twa_uv",
             "µV",
             "Spectral alternans voltage: the RMS over the ST-T wave of half the difference between "
-            "odd and even beats, less noise; in the clearest lead and segment",
+            "odd and even beats, corrected for noise, in the lead and segment where it most "
+            "clearly exceeds the noise",
             reason=_WHY,
             kind="feature",
         ),
         Column(
             "twa_p",
             "",
-            "Its p-value against noise, allowing for all leads and segments",
+            "p-value of twa_uv against noise alone, corrected for the number of leads and "
+            "segments tested",
             reason=_WHY,
         ),
         Column(
             "twa_mma_uv",
             "µV",
-            "Modified moving average: the peak difference of odd and even beats, in any segment",
+            "Alternans by the modified moving average: the largest difference between the "
+            "averages of odd and even beats, in any segment with little noise",
             "Nearing and Verrier",
             _WHY_MMA,
             "feature",
         ),
-        Column("twa_noise_uv", "µV", "The noise that was taken off twa_uv", reason=_WHY),
+        Column("twa_noise_uv", "µV", "Noise level for which twa_uv was corrected", reason=_WHY),
         Column("twa_hr_bpm", "bpm", "Heart rate in the segment of twa_uv", reason=_WHY),
-        Column("twa_start_s", "s", "Start of that segment", reason=_WHY),
-        Column("twa_lead", "", "The lead of twa_uv", kind="text"),
+        Column("twa_start_s", "s", "Start of the segment of twa_uv", reason=_WHY),
+        Column("twa_lead", "", "Lead in which twa_uv was measured", kind="text"),
         Column(_WHY, "", "Why there is no spectral alternans", kind="text"),
-        Column(_WHY_MMA, "", "Why there is no moving average", kind="text"),
+        Column(_WHY_MMA, "", "Why twa_mma_uv is empty", kind="text"),
     )
     trended = ("twa_uv", "twa_p", "twa_mma_uv")
 
     def measure(self, ecg: Ecg) -> Measurement:
-        """Beats, windows, lead and segment are choices; the gradient reaches the ST-T waves.
+        """Measure alternans in every segment, and report the segment in which it is clearest.
 
-        The curve `twa_segments` has a row of `Found` for each segment, and `twa_spectrum_uv2` runs
-        from 0 to half a cycle a beat in the lead and segment of `twa_uv`.
+        The gradient reaches the ST-T waves. The selection of beats, windows, lead and segment is
+        not differentiable. The curve `twa_segments` has a row of `Found` for each segment.
+        `twa_spectrum_uv2` runs from 0 to 0.5 cycles per beat, in the lead and segment of `twa_uv`.
         """
         segments, exist = Segments.covering(ecg, self.beats)
         at_once = chunk_size(_CHUNK_LEADS, exist.device) // len(ecg.trace.leads) + 1
@@ -158,7 +165,7 @@ class Alternans(Index):
                 1000 * own.noise_mv > self.max_noise_uv * own.gain
             ),
         }
-        no_mma = reasons | {"noise would read as alternans": ~quiet.any(-1)}
+        no_mma = reasons | {"too noisy for the modified moving average": ~quiet.any(-1)}
 
         tests = counts.sum(-1) * ecg.beats.good_leads.sum(-1)
         alone = torch.special.erfc(own.z_score.detach() / math.sqrt(2)) / 2
@@ -232,7 +239,7 @@ class Alternans(Index):
 
 
 def _among_the_quiet(noise_mv: Tensor, candidates: Tensor) -> Tensor:
-    """`(record, segment)`. The limit is the record's own, so that the gain has no say."""
+    """`(record, segment)`: the quieter candidates. The limit is relative, so gain is irrelevant."""
     usual_mv = masked_quantile(noise_mv, candidates, q=0.25, keepdim=True)
     return candidates & (noise_mv <= _NOISIER * usual_mv)
 

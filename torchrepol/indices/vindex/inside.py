@@ -1,4 +1,4 @@
-"""The inside of the thesis's three fits, as curves, as rows of `leads.csv`, and as a note."""
+"""Details of the thesis's three fits: their curves, their columns in `leads.csv`, and a note."""
 
 import math
 from collections.abc import Sequence
@@ -20,14 +20,14 @@ LEAD_COLUMNS = (
         Column(f"v_index_m{n}_ms", "ms", f"This lead's V-index by Method {n}", reason=_LEAD_REASON)
         for n in METHODS
     ),
-    Column(_LEAD_REASON, "", "Why one of them is empty", kind="text"),
+    Column(_LEAD_REASON, "", "Why a method has no value for this lead", kind="text"),
 )
 # On PTB's controls a fit either stays within 1.2 times its third round's value, or passes this.
 _SLID = 1.45
 
 
 def curves(t_waves: TWaves, fits: Sequence[LeadFactors], given: Tensor) -> dict[str, Tensor]:
-    """NaN but where `(record, method)` has `given` a value. docs/methods/vindex.md lists them."""
+    """The curves that docs/methods/vindex.md lists; NaN unless `(record, method)` is `given`."""
     beats, size = t_waves.beat_mask, t_waves.waves.shape[-1]
     inside, any_given = length_mask(t_waves.lengths, size), given.any(-1, keepdim=True)
     in_leads = given[..., None] & t_waves.lead_mask[:, None]
@@ -80,7 +80,8 @@ def slide_notes(fit: LeadFactors, given: Tensor) -> list[str]:
         return [""] * len(given)
     columns = (fit.early_ms, fit.v_index_ms.detach(), fit.rounds, given)
     return [
-        f"V-index Method 2 slid from {early:.0f} ms at round 3 to {last:.0f} at round {rounds:.0f}"
+        f"V-index Method 2 drifted from {early:.0f} ms at round 3 of its fit to {last:.0f} ms at "
+        f"round {rounds:.0f}"
         if has_value and max(early, last) > _SLID * min(early, last)
         else ""
         for early, last, rounds, has_value in torch.stack([x.double() for x in columns], 1).tolist()
