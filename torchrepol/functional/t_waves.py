@@ -71,7 +71,7 @@ def usual_bounds(rough: Tensor, used: Tensor, *, fs: float) -> Tensor:
 
 def _bounds(rough: Tensor, fs: float) -> Tensor:
     """`(..., beat, lead, 2)`."""
-    return in_slices(lambda x: torch.stack(reference_line_bounds(x, fs=fs), -1), rough, dim=-3)
+    return torch.stack(reference_line_bounds(rough, fs=fs), -1)
 
 
 def mean_correlation(t_waves: Tensor, mask: Tensor, inside: Tensor) -> Tensor:

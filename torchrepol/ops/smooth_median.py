@@ -14,7 +14,7 @@ def _example(items: int, rows: Tensor | None = None, *_: Tensor) -> tuple[Tensor
     return values, values[..., 0] > -1
 
 
-@fused("(Tensor rows, Tensor mask) -> Tensor", example=_example, variant=lambda *_: None)
+@fused("(Tensor rows, Tensor mask) -> Tensor", example=_example)
 def smooth_median_of_rows(rows: Tensor, mask: Tensor) -> Tensor:
     """`masked_smooth_median` over the rows of `(item, row, column)`, with a mask `(item, row)`."""
     return masked_smooth_median(rows.mT, mask[:, None])

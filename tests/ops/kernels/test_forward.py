@@ -9,6 +9,7 @@ from scipy.linalg import polar
 from torch.testing import assert_close
 
 from tests.battery.watching import watch
+from torchrepol.delineation.reference_line import hump_bounds
 from torchrepol.ops import cells, kernels, masked_smooth_median
 from torchrepol.ops.kernels import choice, cpu_forward, forward, trial
 from torchrepol.ops.rotation import alternate
@@ -61,6 +62,15 @@ def test_smooth_medians_of_masked_constant_and_invalid_rows(width, dtype):
     assert_close(smooth_median_of_rows(rows, mask), expected, equal_nan=True)
 
 
+@pytest.mark.parametrize("size", [3, 9, 80])
+def test_bounds_of_rough_flat_and_invalid_humps(size):
+    waves = trial.noise((200, size), torch.float64).cumsum(-1)
+    waves[0], waves[1], waves[2, 1], waves[3, 1] = 0, torch.arange(size), math.nan, math.inf
+    got = hump_bounds(waves, 4, 0.25)
+    assert_close(got, hump_bounds.definition(waves, 4, 0.25), equal_nan=True)
+    assert got[0].isnan().tolist() == [True] * 4 + [False] * 196
+
+
 @each_op
 def test_the_kernel_gives_values_and_torch_gives_gradients(op):
     first, *others = op.example(2)
@@ -78,6 +88,6 @@ def test_a_wrong_kernel_is_never_used(op, monkeypatch, caplog):
     monkeypatch.setattr(choice, "_proved", set())
     monkeypatch.setattr(choice, "_failures", {})
     right, arguments = getattr(cpu_forward, op.name), op.example(2)
-    monkeypatch.setattr(cpu_forward, op.name, lambda first, *rest: right(1.1 * first, *rest))
+    monkeypatch.setattr(cpu_forward, op.name, lambda first, *rest: right(first.flip(0), *rest))
     assert_close(op(*arguments), op.definition(*arguments), atol=0, rtol=0)
     assert "differs from torch's" in caplog.text

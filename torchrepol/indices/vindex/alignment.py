@@ -38,6 +38,10 @@ def best_lag_s(ecg: Ecg, start_s: Tensor, beat_mask: Tensor, inside: Tensor) -> 
     wide = ecg.cut(start_s - reach / fs, duration_s=(size + 2 * reach) / fs).double()
     mean, inside = mean_beat(wide[..., reach : reach + size], beat_mask)[:, None], inside[:, None]
     sample_ms = (delays.best_correlated_delay(wide, mean, inside).double() * (1000 / fs)).round()
+    # The whole milliseconds between the best sample and its neighbours.
+    within, most_ms = math.ceil(1000 / fs) - 1, 1000 * _LARGEST_DELAY_S
+    if within == 0:
+        return sample_ms.clamp(-most_ms, most_ms) / 1000
     template = masked_centred(mean, inside)
 
     def fit(lag_ms: Tensor) -> Tensor:
@@ -45,8 +49,6 @@ def best_lag_s(ecg: Ecg, start_s: Tensor, beat_mask: Tensor, inside: Tensor) -> 
         waves = masked_centred(waves, inside)
         return safe_divide(_dot(waves, template), safe_sqrt(_dot(waves, waves)))[..., 0]
 
-    # The whole milliseconds between the best sample and its neighbours.
-    within, most_ms = math.ceil(1000 / fs) - 1, 1000 * _LARGEST_DELAY_S
     steps_ms = torch.arange(-within, within + 1, device=wide.device)
     lags_ms = (sample_ms[..., None] + steps_ms).clamp(-most_ms, most_ms)
     best = torch.cat([fit(each) for each in lags_ms.unbind(-1)], -1).argmax(-1, keepdim=True)

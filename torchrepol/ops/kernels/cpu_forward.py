@@ -48,6 +48,14 @@ def cell_ranges(signal: Tensor, size: int, of_steps: bool) -> tuple[Tensor, Tens
     return low, high
 
 
+def hump_bounds(waves: Tensor, reach: int, share: float) -> tuple[Tensor, Tensor]:
+    _require(waves.ndim == 2 and reach > 0)
+    onset, end = waves.new_empty(len(waves)), waves.new_empty(len(waves))
+    shares = waves.new_tensor([share, 16 * torch.finfo(waves.dtype).eps])
+    _call("hump_bounds", 0, (*waves.shape, reach), waves.contiguous(), shares, onset, end)
+    return onset, end
+
+
 def _require(fitting: bool) -> None:
     if not fitting:
         raise ValueError("the arguments do not fit each other")

@@ -61,7 +61,7 @@ class Fused:
 
 
 def fused(
-    schema: str, *, example: Example, variant: Callable[..., Any]
+    schema: str, *, example: Example, variant: Callable[..., Any] = lambda *_: None
 ) -> Callable[[Callable[..., Any]], Fused]:
     """Decorate a torch definition for which `cpu_forward` has a function of the same name."""
 

@@ -204,3 +204,44 @@ def _range(size: int, x: Any, of_steps: bool) -> tuple[float, float]:
         low, high = value if value < low else low, value if value > high else high
         any_nan |= value != value
     return (np.nan, np.nan) if any_nan else (low, high)
+
+
+@inlined
+def hump_bounds(_size: int, _lanes: int, sizes: Any, buffers: Any) -> None:
+    """`reference_line.hump_bounds`."""
+    last, reach, share, rounding = sizes[1] - 1, sizes[2], buffers[1][0], buffers[1][1]
+    for item in range(sizes[0]):
+        x = ahead(buffers[0], item * sizes[1])
+        rise, peak, highest, largest, check = (x[last] - x[0]) / last, 0, 0.0, 0.0, 0.0
+        for time in range(last + 1):
+            height = x[time] - (x[0] + rise * time)
+            if abs(height) > abs(highest):
+                peak, highest = time, height
+            largest, check = max(largest, abs(x[time])), check + height
+        buffers[2][item] = buffers[3][item] = np.nan
+        if np.isfinite(check) and abs(highest) > rounding * largest:
+            sign = np.sign(highest)
+            buffers[2][item] = _limb_end(x, last, peak, -1, sign, reach, share)
+            buffers[3][item] = _limb_end(x, last, peak, 1, sign, reach, share)
+
+
+@inlined
+def _limb_end(
+    x: Any, last: int, peak: int, step: int, sign: float, reach: int, share: float
+) -> float:
+    """`reference_line._falling_bound`, going from the peak by `step`."""
+    edge, steepest, fall = last if step > 0 else 0, peak, np.inf
+    for time in range(peak, edge + step, step):
+        before, after = max(time - reach, 0), min(time + reach, last)
+        slope = sign * step * (x[after] - x[before]) / (after - before)
+        if slope < fall:
+            steepest, fall = time, slope
+    line, farthest, distance = share * fall * step, steepest, -np.inf
+    for time in range(steepest, edge + step, step):
+        if line * time - sign * x[time] > distance:
+            farthest, distance = time, line * time - sign * x[time]
+    if farthest == steepest or farthest == edge:  # noqa: SIM109 (Numba)
+        return farthest
+    up = line - sign * (x[farthest] - x[farthest - 1])
+    down = line - sign * (x[farthest + 1] - x[farthest])
+    return farthest + 0.5 * min(max((up + down) / max(up - down, 1e-12), -1), 1)
