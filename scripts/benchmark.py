@@ -23,6 +23,7 @@ DEFAULT = (
     "ten_seconds",
     "resting",
     "short",
+    "detection",
     "warping",
     "holter",
     "schiller",

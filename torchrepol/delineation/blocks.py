@@ -159,10 +159,19 @@ def _windows(signal: Tensor, record: Tensor, start: Tensor, *, size: int) -> Ten
     room = signal.numel() - ((record + 1) * n_leads - 1) * n_samples
     inside = start.clamp(min=0).minimum(room - size)
     row = record[..., None] * n_leads + counting(n_leads, device=signal.device)
-    windows = cut_flat(signal.view(-1), row * n_samples + inside[..., None], size=size)
+    first = row * n_samples + inside[..., None]
+
+    def samples(early: Tensor) -> Tensor:
+        return (early[..., None, None] + counting(size, device=signal.device)).clamp_(0, size - 1)
+
+    # With a gradient, one gather costs less than mending the windows at the edges afterwards.
+    if signal.requires_grad:
+        index = first[..., None] + samples(start - inside)
+        return signal.view(-1).gather(0, index.flatten()).view(index.shape)
+    windows = cut_flat(signal.view(-1), first, size=size)
     edge = (inside != start).nonzero(as_tuple=True)
-    index = (start - inside)[edge][:, None, None] + counting(size, device=signal.device)
-    windows[edge] = windows[edge].gather(-1, index.clamp(0, size - 1).expand(-1, n_leads, -1))
+    index = samples((start - inside)[edge]).expand(-1, n_leads, -1)
+    windows[edge] = windows[edge].gather(-1, index)
     return windows
 
 
