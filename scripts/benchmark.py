@@ -30,7 +30,17 @@ DEFAULT = (
     "startup",
     "gradient",
 )
-ON_REQUEST = ("release", "panel", "memory", "reading", "stack", "cohort", "scale", "review")
+ON_REQUEST = (
+    "release",
+    "panel",
+    "memory",
+    "reading",
+    "stack",
+    "cohort",
+    "swiss_af",
+    "scale",
+    "review",
+)
 
 
 def main() -> None:

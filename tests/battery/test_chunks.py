@@ -53,7 +53,7 @@ def test_the_branches_of_a_gpu_give_the_same_rows(kind, factor, monkeypatch):
     def chunk_size(on_cpu, device):
         return math.ceil(on_cpu * factor)
 
-    monkeypatch.setattr(chunks, "_is_cpu", lambda device: False)
+    monkeypatch.setattr(chunks, "is_cpu", lambda device: False)
     for name, module in list(sys.modules.items()):
         if name.startswith("torchrepol.") and hasattr(module, "chunk_size"):
             monkeypatch.setattr(module, "chunk_size", chunk_size)

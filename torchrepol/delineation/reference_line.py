@@ -79,7 +79,7 @@ def _bounds(waves: Tensor, reach: int, share: float, mask: Tensor | None) -> tup
 
     progress = (time - first).to(waves.dtype) / (last - first).clamp(min=1)
     start, stop = at(waves, first), at(waves, last)
-    height = (waves - start.addcmul(stop - start, progress)).detach() * inside.to(waves.dtype)
+    height = (waves - start.addcmul(stop - start, progress)).detach() * inside
     highest, peak = height.abs().max(-1, keepdim=True)
     upright = waves * height.gather(-1, peak).sign()
 

@@ -1,14 +1,12 @@
 """What a program has done to the samples before they came: overflow, and standardization."""
 
-import math
-
 import torch
 from torch import Tensor
 
 from torchrepol.ecg.damaged_samples import cell_size
 from torchrepol.io.scale import STANDARDIZED_WITHIN
 from torchrepol.ops.cells import extremes
-from torchrepol.ops.chunks import may_hold
+from torchrepol.ops.chunks import is_cpu
 from torchrepol.ops.masked import length_mask, masked_mean
 from torchrepol.ops.sequences import running_max
 
@@ -23,20 +21,23 @@ _INSIDE = 0.25
 @torch.no_grad()
 def find_alterations(signal: Tensor, lengths: Tensor, *, fs: float) -> tuple[Tensor, Tensor]:
     """`(record,)` each: peaks wrap round an integer range; every lead has mean 0 and SD 1."""
-    n_samples, total = signal.shape[-1], signal.sum(-1)
     offset: Tensor | float = 0
-    if may_hold((lengths[:, None] < n_samples) | ~(total.abs() < math.inf)):
+    if not (is_cpu(signal.device) and _is_whole(signal, lengths)):
         # Padding and gaps take the first sample's value, which adds nothing to the range.
         first = signal[..., :1].nan_to_num(0, 0, 0)
-        inside = length_mask(lengths, n_samples)[:, None]
+        inside = length_mask(lengths, signal.shape[-1])[:, None]
         signal = torch.where(inside, signal - first, 0).nan_to_num_(0, 0, 0)
-        total, offset = signal.sum(-1), first[..., 0]
+        offset = first[..., 0]
     count, low, high = lengths[:, None].clamp(min=1), signal.amin(-1), signal.amax(-1)
-    mean = total / count
+    mean = signal.sum(-1) / count
     sd = (torch.linalg.vector_norm(signal, dim=-1).square() / count - mean.square()).sqrt()
     fits = torch.maximum((mean + offset).abs(), (sd - 1).abs()) < STANDARDIZED_WITHIN
     standardized = masked_mean(fits.to(sd.dtype), high > low) == 1
     return _wraps_round(signal, low, mean, high, fs), standardized
+
+
+def _is_whole(signal: Tensor, lengths: Tensor) -> bool:
+    return bool(signal.sum().isfinite() & (lengths == signal.shape[-1]).all())
 
 
 def _wraps_round(signal: Tensor, low: Tensor, mean: Tensor, high: Tensor, fs: float) -> Tensor:
@@ -46,8 +47,6 @@ def _wraps_round(signal: Tensor, low: Tensor, mean: Tensor, high: Tensor, fs: fl
     fall, rise = extremes(signal, size=size, of_steps=True)
     least = _JUMP * (high - low)[..., None]
     up, down = rise > least, fall < -least
-    if not may_hold(up):
-        return torch.zeros_like(mean[:, 0], dtype=torch.bool)
     paired = up & (running_max(down.to(signal.dtype), reach=_RETURN_CELLS) > 0)
     centred = torch.minimum(high - mean, mean - low) > _INSIDE * (high - low)
     return (centred & (paired.sum(-1) >= _FEWEST_JUMPS)).any(-1)

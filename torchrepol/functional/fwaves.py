@@ -199,7 +199,8 @@ def _fitted(
         match = (_match_scaled if shift == "first" else _match_rotated)(average, z, inside, shifts)
     tau = shifts.gather(-1, match.argmax(-1, keepdim=True))[..., 0]
     moved = average.delayed(tau) * inside[:, :, None]
-    return fit_scale_and_rotation(*_moments(moved, z)).to(z.dtype).mT @ moved
+    gram, cross = safe_norm(moved, dim=-1).double().square(), (moved @ z.mT).double()
+    return fit_scale_and_rotation(gram, cross).to(z.dtype).mT @ moved
 
 
 def _match_scaled(average: Shiftable, z: Tensor, inside: Tensor, shifts: Tensor) -> Tensor:
@@ -216,10 +217,11 @@ def _match_scaled(average: Shiftable, z: Tensor, inside: Tensor, shifts: Tensor)
 
 def _match_rotated(average: Shiftable, z: Tensor, inside: Tensor, shifts: Tensor) -> Tensor:
     """`(record, beat, shift)`: the energy that the scaled and rotated beat explains."""
-    moments = [_moments(average.delayed(tau) * inside[:, :, None], z) for tau in shifts.unbind(-1)]
-    return explained_energy(*(torch.stack(each, 2) for each in zip(*moments, strict=True)))
-
-
-def _moments(moved: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
-    energy = safe_norm(moved, dim=-1).double().square()
-    return energy, (moved @ z.mT).double()
+    # Each shift mixes the same versions of the average beat, and so it mixes their moments.
+    versions, weights = average.versions, average.weights(shifts).double()
+    (n_versions, n_leads), pairs = versions.shape[1:3], versions[:, :, None] * versions[:, None]
+    gram = (inside @ pairs.flatten(1, 3).mT).unflatten(-1, (-1, n_leads)).double()
+    gram = (weights[..., None] * weights[..., None, :]).flatten(-2) @ gram
+    cross = (z.flatten(1, 2) @ versions.flatten(1, 2).mT).view(*z.shape[:3], n_versions, n_leads)
+    cross = weights @ cross.permute(0, 1, 3, 4, 2).flatten(-2).double()
+    return explained_energy(gram, cross.unflatten(-1, (n_leads, n_leads)))

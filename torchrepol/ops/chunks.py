@@ -16,7 +16,7 @@ _CACHED = 1 << 17
 
 def chunk_size(on_cpu: int, device: torch.device) -> int:
     """A CPU wants chunks that fit its cache; a GPU wants few launches."""
-    return on_cpu if _is_cpu(device) else on_cpu * _GPU_FACTOR
+    return on_cpu if is_cpu(device) else on_cpu * _GPU_FACTOR
 
 
 def in_slices(function: Callable[..., Tensor], *tensors: Tensor, dim: int = 0) -> Tensor:
@@ -26,7 +26,7 @@ def in_slices(function: Callable[..., Tensor], *tensors: Tensor, dim: int = 0) -
     """
     first = tensors[0]
     at_once = max(1, _CACHED * first.shape[dim] // max(1, first.numel()))
-    if not _is_cpu(first.device) or at_once >= first.shape[dim]:
+    if not is_cpu(first.device) or at_once >= first.shape[dim]:
         return function(*tensors)
     slices = zip(*(each.split(at_once, dim) for each in tensors), strict=True)
     return torch.cat([function(*each) for each in slices], dim)
@@ -34,18 +34,19 @@ def in_slices(function: Callable[..., Tensor], *tensors: Tensor, dim: int = 0) -
 
 def may_hold(mask: Tensor) -> bool:
     """False only if the mask is known to be false everywhere."""
-    return not _is_cpu(mask.device) or bool(mask.any())
+    return not is_cpu(mask.device) or bool(mask.any())
 
 
 def room_for(count: Tensor, *, at_most: int | None) -> int:
     """At least 1, and enough for each count that is no more than `at_most`."""
-    if at_most is None or _is_cpu(count.device):
+    if at_most is None or is_cpu(count.device):
         largest = int(count.max())
         at_most = largest if at_most is None else min(largest, at_most)
     return max(1, at_most)
 
 
-def _is_cpu(device: torch.device) -> bool:
+def is_cpu(device: torch.device) -> bool:
+    """There, a look at the data costs no wait."""
     return device.type == "cpu"
 
 

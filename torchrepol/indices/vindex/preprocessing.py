@@ -7,10 +7,11 @@ from torch import Tensor
 
 from torchrepol import leads
 from torchrepol.ecg.beats import Ecg
-from torchrepol.ecg.finding import BeatSettings, find_beats
+from torchrepol.ecg.finding import BeatSettings, find_complexes
 from torchrepol.ecg.fwaves.baseline import align_baseline, regress_baseline
 from torchrepol.ecg.fwaves.cancellation import cancel_f_waves, fibrillating
 from torchrepol.ecg.quality.faults import LeadFault
+from torchrepol.ecg.quality.lost_leads import without_ruled_out_leads
 from torchrepol.ecg.trace import FilterSettings, filter_batch
 from torchrepol.functional import band_pass
 from torchrepol.functional.r_peaks import QrsWindows
@@ -104,8 +105,8 @@ def _filtered_and_detected_again(ecg: Ecg, steps: VIndexSettings) -> Ecg:
     trace, band = part.trace, part.trace.band.model_dump(exclude={"mains_hz"})
     signal = band_pass(trace.signal, fs=trace.fs, lengths=trace.lengths, **band)
     batch = ECGBatch(signal.detach(), trace.lengths, trace.fs, trace.leads, trace.info)
-    settings = _THESIS_DETECTOR.model_copy(update={"delineation": ecg.delineation})
-    found = find_beats(filter_batch(batch, FilterSettings(**band, mains_hz=())), settings)
+    working, _ = without_ruled_out_leads(filter_batch(batch, FilterSettings(**band, mains_hz=())))
+    _, _, found, _ = find_complexes(working, _THESIS_DETECTOR)
 
     first_s = part.beats.r_s
     earliest_s = (first_s - _SAME_BEAT_S).nan_to_num(0)
