@@ -20,8 +20,10 @@ def main(repeats: int) -> None:
         for steps in ("default", "vindex-published"):
             out, config = Path(scratch, steps), [] if steps == "default" else ["--config", steps]
             run = watch(["analyze", "--manifest", str(manifest), "--out", str(out), *config])
+            values = read_results(out)["v_index_m2_ms"].count()
+            minutes = run.seconds * (SINUS + AF) / len(entries) / 60
             print(
-                f"{steps}: {len(entries)} records, {read_results(out)['v_index_m2_ms'].count()} with "
-                f"a V-index by Method 2, in {run.seconds:.0f} s and {run.peak_bytes / 1e9:.2f} GB; "
-                f"at that rate, all take {run.seconds * (SINUS + AF) / len(entries) / 60:.1f} minutes"
+                f"{steps}: {len(entries)} records, {values} with a V-index by Method 2, in "
+                f"{run.seconds:.0f} s and {run.peak_bytes / 1e9:.2f} GB; "
+                f"at that rate, all take {minutes:.1f} minutes"
             )
