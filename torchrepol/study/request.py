@@ -100,7 +100,6 @@ class Request:
         stem = source.name if source.is_dir() else source.stem
         return source.parent.name if stem.casefold() == "manifest" else stem
 
-    @staging.at_once()
     def analyze(
         self,
         family: str,
@@ -128,6 +127,7 @@ class Request:
         table = self._run(family, below, overrides, only=rows["record"]).table
         return table.set_index(table["record"].to_numpy()).loc[rows["record"]].set_axis(rows.index)
 
+    @staging.at_once()
     def _run(
         self,
         family: str,
