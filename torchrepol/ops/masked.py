@@ -9,8 +9,10 @@ import math
 import torch
 from torch import Tensor
 
+from torchrepol.ops.chunks import is_cpu
 from torchrepol.ops.constants import counting, or_else
 from torchrepol.ops.iterations import MEDIAN_ROUNDING, WEISZFELD_STEPS
+from torchrepol.ops.order import at_ranks
 from torchrepol.ops.precision import precise
 from torchrepol.ops.safe import safe_divide, safe_sqrt
 
@@ -134,11 +136,12 @@ def masked_quantile(
         The quantile, or 0 if nothing is selected. The gradient reaches the one or two values that
         determine it. A stable sort makes it deterministic on CUDA.
     """
-    ordered = or_else(mask, x, math.inf).sort(dim=dim, stable=True).values
-    last = mask.expand_as(ordered).sum(dim, keepdim=True, dtype=torch.float64).sub_(1)
+    values = or_else(mask, x, math.inf)
+    last = mask.expand_as(values).sum(dim, keepdim=True, dtype=torch.float64).sub_(1)
     position = last.relu().mul_(q)
     places = torch.cat([position, position.ceil()], dim).long()
-    below, above = ordered.gather(dim, places).chunk(2, dim)
+    ranked = at_ranks(values.movedim(dim, -1), places.movedim(dim, -1))
+    below, above = ranked.movedim(-1, dim).chunk(2, dim)
     value = torch.lerp(below, above, position.frac_().to(x.dtype)).masked_fill(last < 0, 0)
     return value if keepdim else value.squeeze(dim)
 
@@ -172,9 +175,12 @@ def nan_median(x: Tensor, *, keepdim: bool = False) -> Tensor:
 
     `Tensor.nanmedian` is refused on CUDA in deterministic mode, for the sake of its indices.
     """
-    ordered = x.sort().values
-    # NaN sorts last, so every second number after the first moves the middle on by one.
-    value = ordered.gather(-1, is_number(ordered[..., 2::2]).sum(-1, keepdim=True))
+    if is_cpu(x.device):
+        value = at_ranks(x, (is_number(x).sum(-1, keepdim=True) - 1).clamp(min=0) // 2)
+    else:
+        ordered = x.sort().values
+        # NaN sorts last, so every second number after the first moves the middle on by one.
+        value = ordered.gather(-1, is_number(ordered[..., 2::2]).sum(-1, keepdim=True))
     return value if keepdim else value[..., 0]
 
 

@@ -14,7 +14,23 @@ def _example(items: int, rows: Tensor | None = None, *_: Tensor) -> tuple[Tensor
     return values, values[..., 0] > -1
 
 
-@fused("(Tensor rows, Tensor mask) -> Tensor", example=_example)
+def _gradient_example(items: int, *like: Tensor) -> tuple[Tensor, ...]:
+    rows, mask = _example(items, *like)
+    return rows, mask, rows[:, 0].flip(-1)
+
+
+@fused("(Tensor rows, Tensor mask, Tensor grad) -> Tensor", example=_gradient_example)
+def smooth_median_gradient(rows: Tensor, mask: Tensor, grad: Tensor) -> Tensor:
+    """The gradient of `rows`, from that of their smooth median."""
+    again = torch.is_grad_enabled() and (rows.requires_grad or grad.requires_grad)
+    # This switches autograd on, even within an op.
+    with torch.inference_mode(False):
+        rows = rows if again and rows.requires_grad else rows.detach().clone().requires_grad_()
+        median = smooth_median_of_rows.definition(rows, mask.clone())
+        return torch.autograd.grad(median, rows, grad.clone(), create_graph=again)[0]
+
+
+@fused("(Tensor rows, Tensor mask) -> Tensor", example=_example, gradient=smooth_median_gradient)
 def smooth_median_of_rows(rows: Tensor, mask: Tensor) -> Tensor:
     """`masked_smooth_median` over the rows of `(item, row, column)`, with a mask `(item, row)`."""
     return masked_smooth_median(rows.mT, mask[:, None])

@@ -1,4 +1,4 @@
-"""The kernels that give values only, against NumPy, SciPy and their torch definitions."""
+"""The kernels of `forward`, against NumPy, SciPy and their torch definitions."""
 
 import math
 
@@ -12,6 +12,7 @@ from tests.battery.watching import watch
 from torchrepol.delineation.reference_line import hump_bounds
 from torchrepol.ops import cells, kernels, masked_smooth_median
 from torchrepol.ops.kernels import choice, cpu_forward, forward, trial
+from torchrepol.ops.order import at_ranks
 from torchrepol.ops.rotation import alternate
 from torchrepol.ops.smooth_median import smooth_median_of_rows
 
@@ -58,8 +59,33 @@ def test_smooth_medians_of_masked_constant_and_invalid_rows(width, dtype):
     rows, mask = trial.noise((5, 7, width), dtype), torch.ones(5, 7, dtype=torch.bool)
     mask[0], mask[1, 1:], mask[2, 3] = False, False, False
     rows[2, 3], rows[3], rows[4, 2, 1] = math.nan, 0.25, math.nan
-    expected = masked_smooth_median(rows.mT, mask[:, None])
-    assert_close(smooth_median_of_rows(rows, mask), expected, equal_nan=True)
+    expected = masked_smooth_median(rows.requires_grad_().mT, mask[:, None])
+    assert_close(median := smooth_median_of_rows(rows, mask), expected, equal_nan=True)
+    grad = trial.noise(median.shape, dtype)
+    (got,), (wanted,) = (torch.autograd.grad(each, rows, grad) for each in (median, expected))
+    assert_close(got[:4], wanted[:4])
+    assert got[4].isnan().any(0).tolist() == [column == 1 for column in range(width)]
+
+
+def test_the_smooth_medians_gradient_has_a_kernel_and_a_gradient():
+    rows = trial.noise((2, 5, 3), torch.float64).requires_grad_()
+    mask = rows.detach()[..., 0] > -1
+    assert torch.autograd.gradcheck(smooth_median_of_rows, (rows, mask), check_batched_grad=True)
+    assert torch.autograd.gradgradcheck(smooth_median_of_rows, (rows, mask))
+    with watch() as seen:
+        smooth_median_of_rows(rows, mask).sum().backward()
+    assert seen.ops["smooth_median_gradient"] == 1
+
+
+@pytest.mark.parametrize("ranked", [cpu_forward.at_ranks, at_ranks.definition])
+@pytest.mark.parametrize("dtype", trial.TOLERANCES)
+@pytest.mark.parametrize("size", [1, 7, 16, 65, 1000])
+def test_ranks_are_numpys_with_ties_infinities_and_nan(size, dtype, ranked):
+    x = trial.noise((7, size), dtype)
+    x[0], x[1], x[2], x[3] = math.nan, 2, x[2].round(), x[3].sort().values
+    x[4, ::2], x[5, ::3], x[5, 1::3] = math.nan, math.inf, -math.inf
+    ranks = torch.arange(size).flip(0).expand(7, -1)
+    np.testing.assert_array_equal(ranked(x, ranks), np.sort(x.numpy())[:, ::-1])
 
 
 @pytest.mark.parametrize("size", [3, 9, 80])
@@ -72,7 +98,7 @@ def test_bounds_of_rough_flat_and_invalid_humps(size):
 
 
 @each_op
-def test_the_kernel_gives_values_and_torch_gives_gradients(op):
+def test_the_kernel_gives_values_and_a_gradient_can_be_had(op):
     first, *others = op.example(2)
     with watch() as seen:
         op(first, *others)

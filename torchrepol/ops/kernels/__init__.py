@@ -3,7 +3,7 @@
 | Module | Job |
 |---|---|
 | `registered` | The warping ops, as `torch.library` knows them, and their gradients |
-| `forward`, `cpu_forward`, `numba_forward` | The other ops, whose kernels give values on the CPU |
+| `forward`, `cpu_forward`, `numba_forward` | The other ops, which have kernels on the CPU alone |
 | `choice` | Proving a kernel at its first use, and falling back to torch |
 | `trial` | Small problems on which a kernel is compared with its definition |
 | `cpu`, `numba_paths`, `lanes`, `variant`, `machine_code` | The CPU's kernels |

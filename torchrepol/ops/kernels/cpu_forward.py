@@ -1,9 +1,12 @@
 """The ops of `forward` on the CPU: the checks and the memory for `numba_forward`."""
 
+from functools import partial
+
 import torch
 from torch import Tensor
 from torch.nn import functional
 
+from torchrepol.ops.iterations import WEISZFELD_STEPS
 from torchrepol.ops.kernels import machine_code
 from torchrepol.ops.kernels.variant import VECTOR_BYTES, Variant
 
@@ -28,15 +31,31 @@ def alternate(gram: Tensor, cross: Tensor, rounds: int) -> tuple[Tensor, Tensor]
 
 
 def smooth_median_of_rows(rows: Tensor, mask: Tensor) -> Tensor:
+    return _smooth_median(rows, mask, None)[:, 0]
+
+
+def smooth_median_gradient(rows: Tensor, mask: Tensor, grad: Tensor) -> Tensor:
+    _require(grad.shape == rows.shape[::2])
+    return _smooth_median(rows, mask, grad)
+
+
+def _smooth_median(rows: Tensor, mask: Tensor, grad: Tensor | None) -> Tensor:
     """Each lane of a vector holds one column."""
     n_items, n_rows, width = rows.shape
     _require(mask.shape == (n_items, n_rows))
     lanes = VECTOR_BYTES // rows.element_size()
-    rows = functional.pad(rows, (0, lanes - width)) if width < lanes else rows
-    median, scratch = rows.new_empty(n_items, rows.shape[-1]), rows.new_empty(n_rows * lanes)
-    buffers = rows.contiguous(), mask.to(rows.dtype).contiguous(), median, scratch
-    _call("smooth_median_of_rows", 0, tuple(rows.shape), *buffers)
-    return median[:, :width].contiguous()
+    if width < lanes:
+        wider = partial(functional.pad, pad=(0, lanes - width))
+        result = _smooth_median(wider(rows), mask, None if grad is None else wider(grad))
+        return result[..., :width].contiguous()
+    result = rows.new_empty(n_items, 1 if grad is None else n_rows, width)
+    scratch = rows.new_empty(2 * (n_rows + WEISZFELD_STEPS + 1) * lanes)
+    buffers = [rows.contiguous(), mask.to(rows.dtype).contiguous(), result, scratch]
+    if grad is None:
+        _call("smooth_median_of_rows", 0, tuple(rows.shape), *buffers)
+    else:
+        _call("smooth_median_gradient", 0, tuple(rows.shape), *buffers, grad.contiguous())
+    return result
 
 
 def cell_ranges(signal: Tensor, size: int, of_steps: bool) -> tuple[Tensor, Tensor]:
@@ -56,12 +75,27 @@ def hump_bounds(waves: Tensor, reach: int, share: float) -> tuple[Tensor, Tensor
     return onset, end
 
 
+def at_ranks(x: Tensor, ranks: Tensor) -> Tensor:
+    _require(x.shape[:-1] == ranks.shape[:-1])
+    values, n_values = x.new_empty(ranks.shape), x.shape[-1]
+    sizes = x.numel() // n_values, n_values, ranks.shape[-1]
+    scratch = x.new_zeros(n_values + VECTOR_BYTES // x.element_size())
+    _call("at_ranks", 0, sizes, x.contiguous(), values, scratch, integers=ranks)
+    return values
+
+
 def _require(fitting: bool) -> None:
     if not fitting:
         raise ValueError("the arguments do not fit each other")
 
 
-def _call(name: str, size: int, sizes: tuple[int, ...], *buffers: Tensor) -> None:
+def _call(
+    name: str, size: int, sizes: tuple[int, ...], *buffers: Tensor, integers: Tensor | None = None
+) -> None:
+    """The kernel finds the address of the `integers` after the sizes."""
+    if integers is not None:
+        integers = integers.to("cpu", torch.int64).contiguous()
+        sizes = (*sizes, integers.data_ptr())
     # A kernel reads memory unchecked.
     _require(len({(each.dtype, each.device) for each in buffers}) == 1)
     variant = Variant(name, 8 * buffers[0].element_size(), module="numba_forward", size=size)

@@ -1,6 +1,7 @@
 """Ops whose values a CPU kernel computes, as ops of `torch.library`.
 
-The torch definition serves every other case: a gradient, a GPU, `torch.func` and the compiler.
+The torch definition serves every other case: a GPU, `torch.func`, the compiler, and a gradient that
+has no kernel of its own.
 """
 
 from collections.abc import Callable
@@ -33,10 +34,13 @@ class Fused:
     example: Example
     variant: Callable[..., Any]
     """From the arguments to all that the kernel is compiled for, besides their type."""
+    gradient: "Fused | None" = None
+    """From the arguments and the result's gradient to that of the first argument."""
+    least: int = 1
+    """With fewer values in the first argument, calling the kernel costs more than it saves."""
 
     def __call__(self, *arguments: Any) -> Any:
-        tensors = [each for each in arguments if isinstance(each, Tensor)]
-        if torch.compiler.is_compiling() or not _kernel_serves(tensors):
+        if torch.compiler.is_compiling() or not self._kernel_serves(arguments):
             return self.definition(*arguments)
         return getattr(torch.ops.torchrepol, self.name).default(*arguments)
 
@@ -45,6 +49,18 @@ class Fused:
         arguments = self.example(items, *like)
         kernel, definition = (partial(each, *arguments) for each in (self._kernel, self.definition))
         return trial.side_by_side(self.name.replace("_", " "), kernel, definition)
+
+    def _kernel_serves(self, arguments: tuple[Any, ...]) -> bool:
+        first, tensors = arguments[0], [each for each in arguments if isinstance(each, Tensor)]
+        tracked = torch.is_grad_enabled() and any(each.requires_grad for each in tensors)
+        return (
+            type(first) is Tensor  # Not a stand-in without data, as `torch.export` makes them.
+            and first.numel() >= self.least
+            and first.device.type == "cpu"
+            and first.dtype in trial.TOLERANCES
+            and (self.gradient is not None or not tracked)
+            and choice.serves(*tensors)
+        )
 
     def _kernel(self, *arguments: Any) -> Any:
         return getattr(import_module(_BACKEND), self.name)(*arguments)
@@ -61,14 +77,22 @@ class Fused:
 
 
 def fused(
-    schema: str, *, example: Example, variant: Callable[..., Any] = lambda *_: None
+    schema: str,
+    *,
+    example: Example,
+    variant: Callable[..., Any] = lambda *_: None,
+    gradient: Fused | None = None,
+    least: int = 1,
 ) -> Callable[[Callable[..., Any]], Fused]:
     """Decorate a torch definition for which `cpu_forward` has a function of the same name."""
 
     def register(definition: Callable[..., Any]) -> Fused:
-        op = Fused(definition.__name__, definition, example, variant)
+        op = Fused(definition.__name__, definition, example, variant, gradient, least)
         _LIBRARY.define(op.name + schema)
         _LIBRARY.impl(op.name, op._compute, "CPU")
+        if gradient:
+            name, backward = f"torchrepol::{op.name}", partial(_backward, gradient)
+            torch.library.register_autograd(name, backward, setup_context=_save, lib=_LIBRARY)
         OPS.append(op)
         return op
 
@@ -80,13 +104,10 @@ def compare(device: torch.device) -> list[trial.Trial]:
     return [op.tried(3) and op.tried(64) for op in OPS] if device.type == "cpu" else []
 
 
-def _kernel_serves(tensors: list[Tensor]) -> bool:
-    first = tensors[0]
-    return (
-        type(first) is Tensor  # Not a stand-in without data, as `torch.export` makes them.
-        and first.device.type == "cpu"
-        and first.dtype in trial.TOLERANCES
-        and first.numel() > 0
-        and not (torch.is_grad_enabled() and any(each.requires_grad for each in tensors))
-        and choice.serves(*tensors)
-    )
+def _save(ctx: Any, inputs: tuple[Tensor, ...], output: Tensor) -> None:
+    ctx.save_for_backward(*inputs)
+
+
+def _backward(gradient: Fused, ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+    arguments = ctx.saved_tensors
+    return gradient(*arguments, grad), *[None] * (len(arguments) - 1)

@@ -125,6 +125,16 @@ def ahead(_typing: Any, pointer: Any, _offset: Any) -> Any:
 
 
 @intrinsic
+def integers_at(_typing: Any, _address: Any) -> Any:
+    """An address as a pointer to int64."""
+
+    def generate(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> Any:
+        return builder.inttoptr(values[0], context.get_value_type(signature.return_type))
+
+    return types.CPointer(types.int64)(types.int64), generate
+
+
+@intrinsic
 def load(_typing: Any, pointer: Any, offset: Any) -> Any:
     """The vector that starts at `pointer[offset]`."""
 

@@ -15,6 +15,8 @@ from torchrepol.ops.kernels.lanes import (
     filled,
     if_greater,
     inlined,
+    integers_at,
+    leading,
     least,
     load,
     multiply_add,
@@ -26,6 +28,10 @@ from torchrepol.ops.kernels.variant import Variant
 
 _HALLEY, _SCHULZ = map(np.array, iterations.polar_weights())
 _WEISZFELD_STEPS, _ROUNDING = iterations.WEISZFELD_STEPS, iterations.MEDIAN_ROUNDING
+# The multiplier of a congruential generator modulo 2³², by Marsaglia.
+_LEHMER = 69069
+# Up to this many vectors of values, comparing all pairs is quicker than partitioning.
+_FEW_VECTORS = 4
 
 
 def entry(variant: Variant) -> Any:
@@ -135,21 +141,49 @@ def _dot(count: int, first: Any, first_stride: int, second: Any, second_stride: 
 @inlined
 def smooth_median_of_rows(_: int, lanes: int, sizes: Any, buffers: Any) -> None:
     """`smooth_median.smooth_median_of_rows`. The last vector of a row overlaps the one before."""
-    n_rows, width, kept = sizes[1], sizes[2], buffers[3]
+    width, steps = sizes[2], buffers[3]
+    kept = ahead(steps, 2 * (_WEISZFELD_STEPS + 1) * lanes)
     for item in range(sizes[0]):
-        rows, mask = ahead(buffers[0], item * n_rows * width), ahead(buffers[1], item * n_rows)
         for start in range(0, width, lanes):
-            column, count = min(start, width - lanes), 0
-            for number in range(n_rows):
-                if mask[number]:
-                    store(kept, count * lanes, load(rows, number * width + column))
-                    count += 1
-            store(buffers[2], item * width + column, _smooth_median(count, lanes, kept))
+            column = min(start, width - lanes)
+            count = _keep(lanes, sizes, buffers, item, column, kept)
+            store(buffers[2], item * width + column, _smooth_median(count, lanes, kept, steps))
 
 
 @inlined
-def _smooth_median(count: int, lanes: int, x: Any) -> Any:
-    """Of `count` vectors, which it overwrites."""
+def smooth_median_gradient(_: int, lanes: int, sizes: Any, buffers: Any) -> None:
+    """`smooth_median.smooth_median_gradient`. It computes the median's steps again."""
+    n_rows, width, steps = sizes[1], sizes[2], buffers[3]
+    kept = ahead(steps, 2 * (_WEISZFELD_STEPS + 1) * lanes)
+    slopes = ahead(kept, n_rows * lanes)
+    for item in range(sizes[0]):
+        for start in range(0, width, lanes):
+            column = min(start, width - lanes)
+            count = _keep(lanes, sizes, buffers, item, column, kept)
+            _smooth_median(count, lanes, kept, steps)
+            _smooth_median_slopes(count, lanes, kept, steps, slopes)
+            grad, at = load(buffers[4], item * width + column), 0
+            for row in range(item * n_rows, (item + 1) * n_rows):
+                store(buffers[2], row * width + column, filled(kept, 0))
+                if buffers[1][row]:
+                    store(buffers[2], row * width + column, grad * load(slopes, at))
+                    at += lanes
+
+
+@inlined
+def _keep(lanes: int, sizes: Any, buffers: Any, item: int, column: int, kept: Any) -> int:
+    """Copy a vector from each selected row of the item, and count them."""
+    count = 0
+    for row in range(item * sizes[1], (item + 1) * sizes[1]):
+        if buffers[1][row]:
+            store(kept, count * lanes, load(buffers[0], row * sizes[2] + column))
+            count += 1
+    return count
+
+
+@inlined
+def _smooth_median(count: int, lanes: int, x: Any, steps: Any) -> Any:
+    """Of `count` vectors, which it standardizes. `steps` gets each centre and total weight."""
     weight, mean = filled(x, max(count, 1)), filled(x, 0)
     for at in range(0, count * lanes, lanes):
         mean += load(x, at)
@@ -161,7 +195,9 @@ def _smooth_median(count: int, lanes: int, x: Any) -> Any:
     for at in range(0, count * lanes, lanes):
         store(x, at, load(x, at) * shrink)
     centre, reach = filled(x, 0), weight * _ROUNDING
-    for _ in range(_WEISZFELD_STEPS):
+    store(steps, 0, centre)
+    store(steps, lanes, weight)
+    for step in range(1, _WEISZFELD_STEPS + 1):
         rounding, weighted, weight = reach / weight, filled(x, 0), filled(x, 0)
         for at in range(0, count * lanes, lanes):
             residual = load(x, at) - centre
@@ -170,7 +206,37 @@ def _smooth_median(count: int, lanes: int, x: Any) -> Any:
             weighted = multiply_add(nearness, load(x, at), weighted)
         weight = if_greater(1e-3, weight, 1e-3, weight)
         centre = weighted / weight
+        store(steps, 2 * step * lanes, centre)
+        store(steps, (2 * step + 1) * lanes, weight)
     return multiply_add(scale, centre, mean)
+
+
+@inlined
+def _smooth_median_slopes(count: int, lanes: int, x: Any, steps: Any, slopes: Any) -> None:
+    """The median's derivative by each value: the chain rule, from the last step to the first."""
+    by_centre, by_weight, size = filled(x, 1), filled(x, 0), max(count, 1)
+    for at in range(0, count * lanes, lanes):
+        store(slopes, at, filled(x, 0))
+    for step in range(2 * (_WEISZFELD_STEPS - 1) * lanes, -1, -2 * lanes):
+        centre, weight = load(steps, step), load(steps, step + lanes)
+        rounding, by_sum = _ROUNDING * size / weight, by_centre / load(steps, step + 3 * lanes)
+        by_weight = by_weight - by_sum * load(steps, step + 2 * lanes)
+        by_centre, by_rounding = filled(x, 0), filled(x, 0)
+        for at in range(0, count * lanes, lanes):
+            residual = load(x, at) - centre
+            nearness = 1 / sqrt(multiply_add(residual, residual, rounding * rounding))
+            pull = multiply_add(by_sum, load(x, at), by_weight) * nearness * nearness * nearness
+            store(slopes, at, load(slopes, at) + by_sum * nearness - pull * residual)
+            by_centre, by_rounding = multiply_add(pull, residual, by_centre), by_rounding + pull
+        by_weight = by_rounding * rounding * rounding / weight
+    # The rest passes through the SD and the mean of the standardization.
+    by_scale = load(steps, 2 * _WEISZFELD_STEPS * lanes) - _dot(count, slopes, lanes, x, lanes)
+    by_mean = filled(x, 1)
+    for at in range(0, count * lanes, lanes):
+        store(slopes, at, multiply_add(by_scale / size, load(x, at), load(slopes, at)))
+        by_mean = by_mean - load(slopes, at)
+    for at in range(0, count * lanes, lanes):
+        store(slopes, at, load(slopes, at) + by_mean / size)
 
 
 @inlined
@@ -245,3 +311,58 @@ def _limb_end(
     up = line - sign * (x[farthest] - x[farthest - 1])
     down = line - sign * (x[farthest + 1] - x[farthest])
     return farthest + 0.5 * min(max((up + down) / max(up - down, 1e-12), -1), 1)
+
+
+@inlined
+def at_ranks(_: int, lanes: int, sizes: Any, buffers: Any) -> None:
+    """`order.at_ranks`."""
+    n_values, n_ranks, ranks, numbers = sizes[1], sizes[2], integers_at(sizes[3]), buffers[2]
+    for item in range(sizes[0]):
+        x, count = ahead(buffers[0], item * n_values), 0
+        for at in range(n_values):
+            numbers[count] = x[at]
+            count += x[at] == x[at]
+        for at in range(item * n_ranks, (item + 1) * n_ranks):
+            rank = ranks[at]
+            buffers[1][at] = _select(lanes, numbers, count, rank) if 0 <= rank < count else np.nan
+
+
+@inlined
+def _select(lanes: int, x: Any, count: int, rank: int) -> float:
+    """Quickselect, in place. A pseudo-random pivot keeps it as quick on waves as on noise."""
+    low, high, state = 0, count, _LEHMER
+    while high - low > _FEW_VECTORS * lanes:
+        state = (state * _LEHMER) & 0xFFFFFFFF
+        pivot = x[low + (state * (high - low) >> 32)]
+        below = _partition(x, low, high, pivot, False)
+        if rank < below:
+            high = below
+        elif below > low:
+            low = below
+        else:
+            low = _partition(x, low, high, pivot, True)
+            if rank < low:
+                return pivot
+    return _select_by_counting(lanes, ahead(x, low), high - low, rank - low)
+
+
+@inlined
+def _select_by_counting(lanes: int, x: Any, count: int, rank: int) -> float:
+    """The largest value that has no more than `rank` values below it."""
+    best = filled(x, -np.inf)
+    for first in range(0, count, lanes):
+        values, below = leading(load(x, first), count - first, best), filled(x, 0)
+        for at in range(count):
+            below = if_greater(values, x[at], below + 1, below)
+        best = if_greater(below, rank, best, if_greater(values, best, values, best))
+    return -least(best * -1)
+
+
+@inlined
+def _partition(x: Any, low: int, high: int, pivot: float, or_equal: bool) -> int:
+    """Move the values below the pivot to the front, without a branch, and return their end."""
+    for at in range(low, high):
+        value = x[at]
+        x[at], x[low] = x[low], value
+        low += (value < pivot) | (or_equal & (value == pivot))
+    return low
