@@ -32,3 +32,13 @@ def test_silence_has_a_finite_gradient():
 def test_a_band_beyond_the_curve_is_refused():
     with pytest.raises(UsageError, match="high_hz"):
         spectra.band_area(torch.ones(10), low_hz=2, high_hz=50, step_hz=1)
+
+
+@pytest.mark.parametrize(("size", "bins"), [(8, 3), (8, 5), (9, 5), (2, 2)])
+def test_the_low_spectrum_has_the_derivatives_of_the_fft(size, bins):
+    x = torch.linspace(-1, 2, 2 * size, dtype=torch.float64).view(2, size).requires_grad_()
+    np.testing.assert_allclose(
+        spectra.low_spectrum(x, bins).detach(), np.fft.rfft(x.detach())[:, :bins], atol=1e-12
+    )
+    assert torch.autograd.gradcheck(spectra.low_spectrum, (x, bins))
+    assert torch.autograd.gradgradcheck(spectra.low_spectrum, (x, bins))

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchrepol.errors import UsageError
 from torchrepol.ops.masked import length_mask
 from torchrepol.ops.precision import precise
+from torchrepol.ops.spectra import low_spectrum
 
 Gain = Callable[[Tensor], Tensor]
 """Frequencies in Hz, float64, to the real gain at each."""
@@ -154,7 +155,7 @@ def apply_gain(
     extended = _mirrored(signal, lengths, margin, n_blocks * hop)
     # The gradient of `unfold` is slow, even where it makes one block.
     blocks = extended.unfold(-1, size, hop) if n_blocks > 1 else extended[..., None, :]
-    spectrum = torch.fft.rfft(blocks)[..., : int(new_size) // 2 + 1]
+    spectrum = low_spectrum(blocks, int(new_size) // 2 + 1)
     bins = torch.arange(spectrum.shape[-1], dtype=torch.float64, device=signal.device)
     response = (gain(bins * (fs / size)) * float(ratio)).to(signal.dtype)
     filtered = torch.fft.irfft(spectrum * response, int(new_size))

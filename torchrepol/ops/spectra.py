@@ -1,5 +1,7 @@
 """Power spectra and cumulative energy curves."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -100,3 +102,32 @@ def frequency_reaching(curve: Tensor, *, level: float, step_hz: float) -> Tensor
     low, high = curve.gather(-1, above - 1), curve.gather(-1, above)
     fraction = safe_divide(level - low, high - low).clamp(0, 1)
     return ((above - 1 + fraction) * step_hz).squeeze(-1)
+
+
+def low_spectrum(x: Tensor, bins: int) -> Tensor:
+    """The first `bins` of the real FFT. Torch's own gradient is a complex FFT of all the bins."""
+    tracked = x.requires_grad and not torch.compiler.is_compiling()
+    return (_LowSpectrum.apply if tracked else _LowSpectrum.forward)(x, bins)
+
+
+class _LowSpectrum(torch.autograd.Function):
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(x: Tensor, bins: int) -> Tensor:
+        return torch.fft.rfft(x)[..., :bins]
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, int], output: Tensor) -> None:
+        ctx.size, ctx.bins = inputs[0].shape[-1], output.shape[-1]
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
+        # The inverse transform counts each bin twice, except those at 0 and at half the rate.
+        shares = torch.full((ctx.bins,), 0.5, dtype=grad.real.dtype, device=grad.device)
+        shares[:: ctx.size if ctx.size % 2 else ctx.size // 2] = 1
+        return torch.fft.irfft(grad * shares, ctx.size, norm="forward"), None
+
+    @staticmethod
+    def jvp(ctx: Any, tangent: Tensor, _: None) -> Tensor:
+        return _LowSpectrum.forward(tangent, ctx.bins)
