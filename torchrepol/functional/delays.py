@@ -7,10 +7,11 @@ in what they allow a beat to do without counting it as a delay.
 import torch
 from torch import Tensor
 
+from torchrepol.ops.constants import counting
 from torchrepol.ops.linalg import without
 from torchrepol.ops.masked import masked_mean
 from torchrepol.ops.safe import safe_divide, safe_sqrt
-from torchrepol.ops.windows import cut_fractional
+from torchrepol.ops.windows import cut_fractional, sums_between
 
 _LEADS_AND_TIME = (-2, -1)
 
@@ -36,20 +37,19 @@ def best_correlated_delay(wide: Tensor, template: Tensor, inside: Tensor) -> Ten
     """The whole delay with the highest correlation, each lead about its own mean.
 
     The beats are `wide`: longer than the template by the largest delay at either end. `inside` is
-    like the template.
+    like the template, and marks the first samples of each lead.
     """
     size, slack = wide.shape[-1], wide.shape[-1] - template.shape[-1]
     rows = wide.double().transpose(-3, -2)
     template = (template - masked_mean(template, inside, keepdim=True)) * inside
+    padded = torch.nn.functional.pad(template[..., 0, :, :].double(), (slack, slack))
+    match = (rows @ padded.unfold(-1, size, 1).flip(-2).mT).sum(-3)
 
-    def sliding(waves: Tensor, weights: Tensor) -> Tensor:
-        """`(..., lead, beat, delay)`: the weighted sum of the window at each delay."""
-        padded = torch.nn.functional.pad(weights[..., 0, :, :].double(), (slack, slack))
-        return waves @ padded.unfold(-1, size, 1).flip(-2).mT
-
-    count = inside.sum(-1, keepdim=True).clamp(min=1).transpose(-3, -2)
-    energy = (sliding(rows.square(), inside) - sliding(rows, inside).square() / count).sum(-3)
-    return safe_divide(sliding(rows, template).sum(-3), safe_sqrt(energy)).argmax(-1) - slack // 2
+    count = inside.sum(-1, keepdim=True).transpose(-3, -2)
+    first = counting(slack + 1, device=wide.device)
+    level, squares = (sums_between(each, first, first + count) for each in (rows, rows.square()))
+    energy = (squares - level.square() / count.clamp(min=1)).sum(-3)
+    return safe_divide(match, safe_sqrt(energy)).argmax(-1) - slack // 2
 
 
 def delays_from_mean(

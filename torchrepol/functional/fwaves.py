@@ -21,7 +21,7 @@ from torchrepol.ops.precision import precise
 from torchrepol.ops.rotation import explained_energy, fit_scale_and_rotation
 from torchrepol.ops.safe import safe_norm
 from torchrepol.ops.shifts import Shiftable
-from torchrepol.ops.windows import at_samples, cut
+from torchrepol.ops.windows import at_samples, cut, sums_between
 
 ShiftOrder = Literal["first", "last"]
 
@@ -220,7 +220,9 @@ def _match_rotated(average: Shiftable, z: Tensor, inside: Tensor, shifts: Tensor
     # Each shift mixes the same versions of the average beat, and so it mixes their moments.
     versions, weights = average.versions, average.weights(shifts).double()
     (n_versions, n_leads), pairs = versions.shape[1:3], versions[:, :, None] * versions[:, None]
-    gram = (inside @ pairs.flatten(1, 3).mT).unflatten(-1, (-1, n_leads)).double()
+    first = inside.argmax(-1)[:, None]
+    gram = sums_between(pairs.flatten(1, 3), first, first + inside.count_nonzero(-1)[:, None])
+    gram = gram.mT.unflatten(-1, (-1, n_leads)).double()
     gram = (weights[..., None] * weights[..., None, :]).flatten(-2) @ gram
     cross = (z.flatten(1, 2) @ versions.flatten(1, 2).mT).view(*z.shape[:3], n_versions, n_leads)
     cross = weights @ cross.permute(0, 1, 3, 4, 2).flatten(-2).double()

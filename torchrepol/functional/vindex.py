@@ -202,9 +202,9 @@ def v_index(
 
 
 def sd_ratio(factors: Tensor, used: Tensor) -> Tensor:
-    """Equation 5-36 on factors `(record, beat, lead, 2)`, which are 0 where `used` is."""
-    mean = factors.sum(1, keepdim=True) / used.sum(1, keepdim=True).clamp(min=1)
-    sd_w1, sd_w2 = safe_norm(factors - mean * used, dim=1).unbind(-1)
+    """Equation 5-36 on factors `(..., beat, lead, 2)`, which are 0 where `used` is."""
+    mean = factors.sum(-3, keepdim=True) / used.sum(-3, keepdim=True).clamp(min=1)
+    sd_w1, sd_w2 = safe_norm(factors - mean * used, dim=-3).unbind(-1)
     return safe_divide(sd_w2, sd_w1)
 
 
@@ -315,7 +315,7 @@ class Fits:
             return fit.squared_error(solution).log()
 
         def v_index_ms(solution: Solution) -> Tensor:
-            return self._mean(self._by_lead_ms(fit.factors(solution.estimators)))
+            return self._mean(self._by_lead_ms(fit.factors_by_round(solution.estimators))).mT
 
         rounds = self.options.rounds
         if error_share:
@@ -358,20 +358,23 @@ class Fits:
 def _until_settled(
     fit: TaylorFit, rounds: int, watch: Callable[[Solution], Tensor], least_change: float
 ) -> _Run:
-    """Each record keeps the first round that changes what is watched by under `least_change`."""
-    solutions, watch = fit.shared_rounds(), torch.no_grad()(watch)
-    first = next(solutions)
-    wave, watched = first.wave, watch(first)
-    settled = torch.zeros_like(watched, dtype=torch.bool)
-    taken, early = torch.ones_like(watched, dtype=torch.long), watched
-    for done, solution in enumerate(islice(solutions, rounds - 1), 2):
-        wave, taken = wave.where(settled[:, None, None], solution.wave), taken + ~settled
-        before, watched = watched, watch(solution)
-        early = watched if done <= _ROUNDS_PER_BEAT else early
-        settled = settled | ~((watched - before).abs() >= least_change)
-        if done % _ROUNDS_PER_CHECK == 0 and settled.all():
+    """Each record keeps the first round that changes what is watched by under `least_change`.
+
+    `watch` takes several rounds in place of the groups, and gives `(record, round)`.
+    """
+    solutions, watch = islice(fit.shared_rounds(), rounds), torch.no_grad()(watch)
+    waves, watched = [], []
+    while some := list(islice(solutions, _ROUNDS_PER_CHECK)):
+        together = Solution(*(torch.cat(each, 1) for each in zip(*some, strict=True)))
+        waves.append(together.wave)
+        watched.append(watch(together))
+        history = torch.cat(watched, 1)
+        still = ~(history.diff().abs() >= least_change)
+        if (settled := still.any(-1)).all():
             break
-    return _Run(fit.solution(wave), taken, settled, early)
+    last = (still.cumsum(-1) == 0).sum(-1) + settled
+    wave = torch.cat(waves, 1).take_along_dim(last[:, None, None], 1)
+    return _Run(fit.solution(wave), last + 1, settled, history[:, :_ROUNDS_PER_BEAT][:, -1])
 
 
 def _as_given(result: Tensor, fit: LeadFactors, t_waves: Tensor) -> Tensor:

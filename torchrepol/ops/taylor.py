@@ -71,11 +71,16 @@ class TaylorFit:
         groups = self._rows.view(*estimators.shape[:2], -1, self._rows.shape[-1])
         return (groups @ estimators[..., :2, :].mT).view(*self._rows.shape[:3], 2)
 
+    def factors_by_round(self, shared: Tensor) -> Tensor:
+        """`(round, item, group, row, 2)`, from estimators with rounds in place of the groups."""
+        factors = self._rows.flatten(1, 2) @ shared[..., :2, :].flatten(1, 2).mT
+        return factors.view(*self._rows.shape[:3], -1, 2).movedim(-2, 0)
+
     def squared_error(self, shared: Solution) -> Tensor:
-        """`(item,)`, within the basis."""
+        """`(item, round)`, within the basis, of a solution with rounds in place of the groups."""
         shapes = self.basis.derivatives(shared.wave)
         fitted = (shared.estimators @ self._gram * shapes).sum((-2, -1))
-        return (self._gram.diagonal(dim1=-2, dim2=-1).sum(-1) - fitted)[:, 0]
+        return self._gram.diagonal(dim1=-2, dim2=-1).sum(-1) - fitted
 
     @cached_property
     def _gram(self) -> Tensor:

@@ -98,16 +98,24 @@ def interpolate(signal: Tensor, position: Tensor) -> Tensor:
         The values, differentiable with respect to `signal` and `position`.
     """
     batch = batch_shape(signal, position)
-    whole, weights = _cubic(position[(None,) * (len(batch) + 1 - position.ndim)], signal.dtype)
-    taps = counting(-1, 3, device=whole.device).view(4, *[1] * whole.ndim)
-    index = (whole + taps).clamp(0, signal.shape[-1] - 1).expand(4, *batch, -1)
-    return (signal.expand(4, *batch, -1).gather(-1, index) * weights).sum(0)
+    whole, weights = _cubic(position, signal.dtype)
+    index = whole[..., None, :] + counting(-1, 3, device=whole.device)[:, None]
+    index = index.clamp(0, signal.shape[-1] - 1).flatten(-2).expand(*batch, -1)
+    taps = signal.expand(*batch, -1).gather(-1, index).view(*batch, 4, position.shape[-1])
+    return (taps * weights.movedim(0, -2)).sum(-2)
 
 
 def between(wave: Tensor, first: Tensor, last: Tensor, *, points: int = 64) -> Tensor:
     """`(..., record, lead, points)`, evenly between the fractional samples `(..., record)`."""
     shares = (torch.arange(points, dtype=first.dtype, device=first.device) + 0.5) / points
     return interpolate(wave, torch.lerp(first[..., None, None], last[..., None, None], shares))
+
+
+def sums_between(x: Tensor, first: Tensor, stop: Tensor) -> Tensor:
+    """`(..., span)`: the sums of `(..., time)` from the samples `first` to those before `stop`."""
+    total = torch.nn.functional.pad(x, (1, 0)).cumsum_(-1)
+    early, late = (total.gather(-1, at.expand(*x.shape[:-1], -1)) for at in (first, stop))
+    return late - early
 
 
 def batch_shape(first: Tensor, second: Tensor) -> torch.Size:

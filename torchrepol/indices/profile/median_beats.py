@@ -13,6 +13,7 @@ from torchrepol.functional.isoelectric import level_of_single_beats
 from torchrepol.functional.r_peaks import QrsWindows
 from torchrepol.functional.rr_bins import of_members
 from torchrepol.indices.profile.settings import ProfileSettings
+from torchrepol.ops.chunks import may_hold
 from torchrepol.ops.linalg import matmul
 from torchrepol.ops.masked import masked_median
 from torchrepol.ops.windows import cut_fractional
@@ -30,7 +31,8 @@ def filtered_lead(trace: Trace, weights: Tensor, band: Band) -> Tensor:
         first = max(0, start - margin)
         leads = trace.signal[..., first : start + _BLOCK_SAMPLES + margin]
         lengths = (trace.lengths - first).clamp(0, leads.shape[-1])
-        block = trace.narrow(matmul(weights[:, None], leads), band, lengths=lengths)
+        ends = lengths if may_hold(lengths < leads.shape[-1]) else None
+        block = trace.narrow(matmul(weights[:, None], leads), band, lengths=ends)
         blocks.append(block[..., start - first :][..., :_BLOCK_SAMPLES])
     return torch.cat(blocks, -1)
 
