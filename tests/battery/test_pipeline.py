@@ -22,6 +22,7 @@ CHUNKS = (
     "ecg.envelope._TILE_SAMPLES",
     "delineation.blocks._CHUNK_SAMPLES",
     "indices.profile.median_beats._BLOCK_SAMPLES",
+    "ops.order._FEWEST_FOR_KERNEL",
 )
 OTHER_METHODS = {
     "beats.detector": "pan_tompkins",

@@ -12,7 +12,7 @@ from tests.battery.watching import watch
 from torchrepol.delineation.reference_line import hump_bounds
 from torchrepol.ops import cells, kernels, masked_smooth_median
 from torchrepol.ops.kernels import choice, cpu_forward, forward, trial
-from torchrepol.ops.order import at_ranks
+from torchrepol.ops.order import ranked
 from torchrepol.ops.rotation import alternate
 from torchrepol.ops.smooth_median import smooth_median_of_rows
 
@@ -77,15 +77,15 @@ def test_the_smooth_medians_gradient_has_a_kernel_and_a_gradient():
     assert seen.ops["smooth_median_gradient"] == 1
 
 
-@pytest.mark.parametrize("ranked", [cpu_forward.at_ranks, at_ranks.definition])
+@pytest.mark.parametrize("function", [cpu_forward.ranked, ranked.definition])
 @pytest.mark.parametrize("dtype", trial.TOLERANCES)
 @pytest.mark.parametrize("size", [1, 7, 16, 65, 1000])
-def test_ranks_are_numpys_with_ties_infinities_and_nan(size, dtype, ranked):
+def test_ranks_are_numpys_with_ties_infinities_and_nan(size, dtype, function):
     x = trial.noise((7, size), dtype)
     x[0], x[1], x[2], x[3] = math.nan, 2, x[2].round(), x[3].sort().values
     x[4, ::2], x[5, ::3], x[5, 1::3] = math.nan, math.inf, -math.inf
     ranks = torch.arange(size).flip(0).expand(7, -1)
-    np.testing.assert_array_equal(ranked(x, ranks), np.sort(x.numpy())[:, ::-1])
+    np.testing.assert_array_equal(function(x, ranks), np.sort(x.numpy())[:, ::-1])
 
 
 @pytest.mark.parametrize("size", [3, 9, 80])

@@ -75,12 +75,12 @@ def hump_bounds(waves: Tensor, reach: int, share: float) -> tuple[Tensor, Tensor
     return onset, end
 
 
-def at_ranks(x: Tensor, ranks: Tensor) -> Tensor:
+def ranked(x: Tensor, ranks: Tensor) -> Tensor:
     _require(x.shape[:-1] == ranks.shape[:-1])
     values, n_values = x.new_empty(ranks.shape), x.shape[-1]
     sizes = x.numel() // n_values, n_values, ranks.shape[-1]
     scratch = x.new_zeros(n_values + VECTOR_BYTES // x.element_size())
-    _call("at_ranks", 0, sizes, x.contiguous(), values, scratch, integers=ranks)
+    _call("ranked", 0, sizes, x.contiguous(), values, scratch, integers=ranks)
     return values
 
 

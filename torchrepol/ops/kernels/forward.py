@@ -36,8 +36,6 @@ class Fused:
     """From the arguments to all that the kernel is compiled for, besides their type."""
     gradient: "Fused | None" = None
     """From the arguments and the result's gradient to that of the first argument."""
-    least: int = 1
-    """With fewer values in the first argument, calling the kernel costs more than it saves."""
 
     def __call__(self, *arguments: Any) -> Any:
         if torch.compiler.is_compiling() or not self._kernel_serves(arguments):
@@ -55,7 +53,7 @@ class Fused:
         tracked = torch.is_grad_enabled() and any(each.requires_grad for each in tensors)
         return (
             type(first) is Tensor  # Not a stand-in without data, as `torch.export` makes them.
-            and first.numel() >= self.least
+            and first.numel() > 0
             and first.device.type == "cpu"
             and first.dtype in trial.TOLERANCES
             and (self.gradient is not None or not tracked)
@@ -82,12 +80,11 @@ def fused(
     example: Example,
     variant: Callable[..., Any] = lambda *_: None,
     gradient: Fused | None = None,
-    least: int = 1,
 ) -> Callable[[Callable[..., Any]], Fused]:
     """Decorate a torch definition for which `cpu_forward` has a function of the same name."""
 
     def register(definition: Callable[..., Any]) -> Fused:
-        op = Fused(definition.__name__, definition, example, variant, gradient, least)
+        op = Fused(definition.__name__, definition, example, variant, gradient)
         _LIBRARY.define(op.name + schema)
         _LIBRARY.impl(op.name, op._compute, "CPU")
         if gradient:

@@ -314,8 +314,8 @@ def _limb_end(
 
 
 @inlined
-def at_ranks(_: int, lanes: int, sizes: Any, buffers: Any) -> None:
-    """`order.at_ranks`."""
+def ranked(_: int, lanes: int, sizes: Any, buffers: Any) -> None:
+    """`order.ranked`."""
     n_values, n_ranks, ranks, numbers = sizes[1], sizes[2], integers_at(sizes[3]), buffers[2]
     for item in range(sizes[0]):
         x, count = ahead(buffers[0], item * n_values), 0
