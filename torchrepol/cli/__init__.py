@@ -1,6 +1,8 @@
 """The `torchrepol` command. Nothing here imports torch, so that `--help` answers at once."""
 
+import atexit
 import errno
+import gc
 import logging
 import sys
 from collections.abc import Sequence
@@ -74,6 +76,8 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
     log.setLevel(logging.INFO)
     console.escape_unprintable()
     typed = sys.argv[1:] if arguments is None else arguments
+    if arguments is None:
+        atexit.register(gc.freeze)  # Collecting torch's objects delays the exit by about a second.
     try:
         sys.exit(_status(console.with_wildcards_expanded(typed)))
     finally:

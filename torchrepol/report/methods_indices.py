@@ -32,7 +32,7 @@ def index_sentences(table: pd.DataFrame, config: Config) -> Iterator[str]:
         if column.kind == "feature" and column.name not in known
     ]
     for names, how in claims:
-        counts = {name: len(_having(table, column)) for column, name in names.items()}
+        counts = {name: table[column].count() for column, name in names.items() if column in table}
         if counts := {name: n for name, n in counts.items() if n}:
             subject = _with_counts(counts)
             yield f"{subject[0].upper()}{subject[1:]} {were(len(counts))} {how}."
@@ -270,7 +270,7 @@ def _used(table: pd.DataFrame, column: str, words: Mapping[str, str], *, of: str
     """What a text column says of the records that have a value `of`; with counts if they differ."""
     if column not in table:
         return ""
-    said = cells.texts(_having(table, of)[column])
+    said = cells.texts(_having(table.filter({column, of}), of)[column])
     counts = said[said != ""].value_counts()
     named = {words.get(str(name), str(name)): count for name, count in counts.items()}
     return " or ".join(f"{name} (n = {n})" if len(named) > 1 else name for name, n in named.items())

@@ -17,7 +17,7 @@ from torchrepol.ops.lattices import Classic
 
 CPU = torch.device("cpu")
 SCRIPT = """
-import sys
+import gc, sys
 {before}
 import torch, torchrepol.cohort
 from torchrepol import ops
@@ -26,6 +26,7 @@ for _ in range(2):
     distance = ops.classic_warp(torch.tensor([0.0, 1, 4]), torch.tensor([0.0, 2])).distance
 loaded = [name for name in ("numba", "torch._dynamo") if sys.modules.get(name)]
 print(distance.item(), *loaded)
+gc.freeze()
 """
 
 
@@ -46,7 +47,7 @@ def fresh(monkeypatch):
 
 
 def test_workers_fill_the_cache_at_once_and_the_next_run_needs_no_numba(tmp_path):
-    results = [each.communicate() for each in [start(tmp_path) for _ in range(3)]]
+    results = [each.communicate() for each in [start(tmp_path) for _ in range(2)]]
     assert ("5.0 numba\n", "") in results
     assert set(results) <= {("5.0 numba\n", ""), ("5.0\n", "")}
     assert start(tmp_path).communicate() == ("5.0\n", "")

@@ -6,6 +6,7 @@ import platform
 import re
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
+from functools import cache
 from importlib import metadata
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -35,6 +36,7 @@ _SIDE_MARKS = {f"{name}.csv": rf"\Arecord,{c[0]},{c[1]}," for name, c in TABLES.
 _OF_SHARD = re.compile(
     rf"({'|'.join(['results', *TABLES])})\.shard-\d+-of-\d+\.csv|records\.shard-\d+-of-\d+\.json"
 )
+_installed_version = cache(metadata.version)
 
 
 def describe(job: Job, *, command: str, device: str) -> dict[str, Any]:
@@ -43,7 +45,7 @@ def describe(job: Job, *, command: str, device: str) -> dict[str, Any]:
     versions["python"] = platform.python_version()
     for name in _LIBRARIES:
         with suppress(metadata.PackageNotFoundError):
-            versions[name] = metadata.version(name)
+            versions[name] = _installed_version(name)
     return {
         "format_version": FORMAT_VERSION,
         "command": command,
