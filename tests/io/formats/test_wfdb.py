@@ -147,7 +147,7 @@ def test_every_format_that_the_library_writes(fmt, tmp_path):
         assert_millivolts(io.read(path), counts)
 
 
-@pytest.mark.parametrize("fmt", ["8", "61", "160", "310", "311", "16:3"])
+@pytest.mark.parametrize("fmt", ["8", "61", "160", "310", "311"])
 def test_the_formats_that_the_library_only_reads(fmt, tmp_path):
     path = by_hand(tmp_path, f"{fmt} 1000/mV", first=f"rec 3 {FS} 300")
     path.write_text(path.read_text().replace(" 16 0 0 ", " 16 0 7 "))
@@ -155,6 +155,16 @@ def test_the_formats_that_the_library_only_reads(fmt, tmp_path):
         (UV.T & 0x3FFF).tofile(tmp_path / "rec.dat")
     expected = wfdb.rdrecord(tmp_path / "rec").p_signal.T
     np.testing.assert_allclose(io.read(path).signal, expected, atol=1e-5)
+
+
+@pytest.mark.parametrize("n_frames", [750, 300])
+def test_a_skewed_signal_lacks_its_last_samples(n_frames, tmp_path):
+    path = by_hand(tmp_path, "16:3 1000/mV", first=f"rec 3 {FS} {n_frames}")
+    signal = io.read(path).signal
+    # The library's versions differ in whether they read past the length that the header states.
+    expected = wfdb.rdrecord(tmp_path / "rec").p_signal.T[:, :-3]
+    np.testing.assert_allclose(signal[:, :-3], expected, atol=1e-5)
+    assert signal[:, -3:].isnan().all()
 
 
 def test_a_null_signal_and_a_base_time_without_hours(tmp_path):
@@ -230,7 +240,8 @@ def test_what_is_written_is_read_by_the_wfdb_library(tmp_path):
     np.testing.assert_allclose(io.read(path).signal, theirs.p_signal.T, atol=1e-5)
     assert io.read(path).info.start_time == start
     counts = wfdb.rdrecord(tmp_path / "new" / "rec", physical=False)
-    assert counts.checksum == counts.calc_checksum()
+    # A checksum has 16 bits, which the library's versions give with or without a sign.
+    assert counts.checksum == [each % 2**16 for each in counts.calc_checksum()]
 
 
 @pytest.mark.parametrize(
