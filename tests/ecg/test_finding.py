@@ -9,7 +9,8 @@ import torch
 from tests.ecg.gaussian_ecg import analyse, beat_times, draw, record
 from torchrepol.ecg import envelope
 from torchrepol.ecg.alignment import fiducials
-from torchrepol.ecg.finding import BeatSettings, find_beats
+from torchrepol.ecg.finding import BeatSettings, find_beats, find_complexes
+from torchrepol.ecg.rhythm import atrial_activity
 from torchrepol.leads import INDEPENDENT
 from torchrepol.records import BeatLabels
 from torchrepol.simulate import simulate_ecg
@@ -195,6 +196,16 @@ def test_the_size_of_the_tiles_changes_nothing(monkeypatch):
     monkeypatch.setattr(envelope, "_TILE_SAMPLES", 5000)
     monkeypatch.setattr(fiducials, "_TILE_SAMPLES", 5000)
     assert_same_beats(ecg.beats, find_beats(ecg.trace, BeatSettings()))
+
+
+def test_the_atrial_features_of_a_long_record_are_those_of_one_piece(monkeypatch):
+    ecg = analyse(random_signal(0, duration_s=200)[:3])
+    trace, _, found, _ = find_complexes(ecg.trace, BeatSettings())
+    known = {"marks": ecg.beats.marks, "good_leads": ecg.beats.good_leads}
+    whole = atrial_activity.atrial_evidence(trace, found, **known)
+    monkeypatch.setattr(atrial_activity, "_CHUNK_POINTS", 5000)
+    in_chunks = atrial_activity.atrial_evidence(trace, found, **known)
+    torch.testing.assert_close(in_chunks, whole, equal_nan=True)
 
 
 @pytest.mark.parametrize("detector", ["multilead", "pan_tompkins"])

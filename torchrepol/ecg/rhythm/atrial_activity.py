@@ -9,6 +9,7 @@ from torchrepol.delineation.marks import Marks
 from torchrepol.ecg.alignment.complexes import Complexes
 from torchrepol.ecg.beat_windows import around, nearest_sample, spread
 from torchrepol.ecg.trace import Trace
+from torchrepol.ops.chunks import chunk_size
 from torchrepol.ops.constants import constant, counting
 from torchrepol.ops.masked import is_number, masked_mean, nan_median
 from torchrepol.ops.safe import safe_divide
@@ -31,6 +32,8 @@ _STILL_POINTS = 6
 _FLUTTER_HZ, _ATRIAL_HZ, _WHOLE_HZ = (3.3, 6.0), (3.3, 9.5), (1.0, 20.0)
 # A spectral line is about this wide, as an SD.
 _LINE_HZ = 0.15
+# Points, over all time lines, that are described at a time.
+_CHUNK_POINTS = 1 << 20
 
 
 def qrs_offsets_s(found: Complexes, marks: Marks) -> tuple[Tensor, Tensor]:
@@ -123,7 +126,25 @@ def _between_complexes(
 
     Flutter with a fixed conduction is part of the mean beat; other atrial waves are what is left.
     """
-    slopes, inside, start = _gaps(trace, found, onset_s, end_s)
+    start, room = _gaps(trace, found, onset_s, end_s)
+    points = len(trace) * len(trace.leads) * _LINE_POINTS
+    at_once = max(1, chunk_size(_CHUNK_POINTS, start.device) // points)
+    chunks = zip(
+        start.split(at_once, 1), room.split(at_once, 1), qrs_power.split(at_once, 2), strict=True
+    )
+    parts = [_slope_features(trace, *chunk) for chunk in chunks]
+    if len(parts) == 1:
+        return parts[0]
+    return {name: torch.cat([part[name] for part in parts], -1) for name in parts[0]}
+
+
+def _slope_features(
+    trace: Trace, start: Tensor, room: Tensor, qrs_power: Tensor
+) -> dict[str, Tensor]:
+    inside = (_STEP * counting(_GAP_POINTS, device=room.device) < room[..., None])[:, None]
+    first, last = 1 - _STEP, _STEP * _GAP_POINTS - 1
+    waves = around(trace.signal, trace.lengths, start.flatten(1), first=first, last=last, step=2)
+    slopes = (waves[..., ::2] + waves[..., 1::2]).diff().unflatten(2, start.shape[1:]) / 2 * inside
     count = inside.sum(-2, keepdim=True)
     mean = slopes.sum(-2, keepdim=True) / count.clamp(min=1)
     rest = (slopes - mean) * inside
@@ -156,15 +177,12 @@ def _between_complexes(
     }
 
 
-def _gaps(
-    trace: Trace, found: Complexes, onset_s: Tensor, end_s: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
-    """The slopes `(record, lead, run, beat, point)` after each run's middle beats.
+def _gaps(trace: Trace, found: Complexes, onset_s: Tensor, end_s: Tensor) -> tuple[Tensor, Tensor]:
+    """`(record, run, beat)`: the first sample and the length of the gaps after the middle beats.
 
-    They are 0 outside the mask that comes second. The third result is the sample at which each
-    starts, `(record, run, beat)`.
+    Both are 0 where a run has fewer beats.
     """
-    runs, device = found.runs, found.r_s.device
+    runs = found.runs
     start_s = found.r_s + end_s + _CLEAR_OF_QRS_S
     room_s = shifted(found.r_s, -1) + onset_s - _CLEAR_OF_QRS_S - start_s
     taken = runs.split(found.dominant & (room_s > 0))
@@ -178,14 +196,7 @@ def _gaps(
         for x in (start_s, room_s)
     )
     shape = len(trace), -1, mask.shape[-1]
-    inside = (_STEP * counting(_GAP_POINTS, device=device) < room[..., None]) & mask[..., None]
-    inside = inside.view(*shape, _GAP_POINTS)[:, None]
-    first, last = 1 - _STEP, _STEP * _GAP_POINTS - 1
-    waves = around(
-        trace.signal, trace.lengths, start.view(len(trace), -1), first=first, last=last, step=2
-    )
-    slopes = (waves[..., ::2] + waves[..., 1::2]).diff().unflatten(2, shape[1:]) / 2
-    return slopes * inside, inside, start.view(shape)
+    return start.view(shape), room.view(shape)
 
 
 def _on_time_line(slopes: Tensor, inside: Tensor, start: Tensor) -> Tensor:
