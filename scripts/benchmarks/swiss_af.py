@@ -1,4 +1,4 @@
-"""A tenth of a cohort of Swiss-AF's size in Schiller exports, from manifest to report, run once."""
+"""A cohort of Swiss-AF's size in Schiller exports, from manifest to report, run once."""
 
 import tempfile
 from pathlib import Path
@@ -9,21 +9,17 @@ from benchmarks.memory import watch
 from benchmarks.schiller import exports
 from torchrepol.cohort import read_results
 
-PARTS = 10
-
 
 def main(repeats: int) -> None:
     with tempfile.TemporaryDirectory() as scratch:
         distinct = exports(Path(scratch, "distinct"), pairs=6, duration_s=300, fs=1000)
-        entries = in_turn(distinct[::2], SINUS // PARTS) + in_turn(distinct[1::2], AF // PARTS)
+        entries = in_turn(distinct[::2], SINUS) + in_turn(distinct[1::2], AF)
         manifest = link_cohort(entries, Path(scratch, "links"))
         for steps in ("default", "vindex-published"):
             out, config = Path(scratch, steps), [] if steps == "default" else ["--config", steps]
             run = watch(["analyze", "--manifest", str(manifest), "--out", str(out), *config])
             values = read_results(out)["v_index_m2_ms"].count()
-            minutes = run.seconds * (SINUS + AF) / len(entries) / 60
             print(
                 f"{steps}: {len(entries)} records, {values} with a V-index by Method 2, in "
-                f"{run.seconds:.0f} s and {run.peak_bytes / 1e9:.2f} GB; "
-                f"at that rate, all take {minutes:.1f} minutes"
+                f"{run.seconds:.0f} s and {run.peak_bytes / 1e9:.2f} GB"
             )
