@@ -16,14 +16,15 @@ docs: .venv/installed-docs
 test: .venv/installed-dev
 	$(BIN)/pytest -n auto --dist loadfile
 
-# Old libraries use what their own, newer, dependencies deprecate.
+# Old libraries use what their own, newer, dependencies deprecate, and may lack a pytest plugin
+# that the installed version announces.
 test-oldest: .venv/installed-dev
 	rm -rf $(OLDEST)
 	mkdir -p $(OLDEST)
 	$(BIN)/python scripts/oldest_versions.py $(KEEP) > $(OLDEST)/pins.txt
 	$(BIN)/pip install --quiet --no-compile --target $(OLDEST) -r $(OLDEST)/pins.txt
-	PYTHONPATH=$(abspath $(OLDEST)) $(BIN)/python -m pytest -W ignore::DeprecationWarning \
-		tests/io tests/cli tests/cohort/statistics
+	PYTHONPATH=$(abspath $(OLDEST)) PYTEST_DISABLE_PLUGIN_AUTOLOAD=1 $(BIN)/python -m pytest \
+		-W ignore::DeprecationWarning tests/io tests/cli tests/cohort/statistics
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
