@@ -20,7 +20,6 @@ NO_LAG = [number for number, name in enumerate(NAMES) if name not in ("qt_lag_s"
 CHUNKS = (
     "ecg.median_beat._CHUNK_SAMPLES",
     "ecg.envelope._TILE_SAMPLES",
-    "ecg.rhythm.atrial_activity._CHUNK_POINTS",
     "delineation.blocks._CHUNK_SAMPLES",
     "indices.profile.median_beats._BLOCK_SAMPLES",
     "ops.order._FEWEST_FOR_KERNEL",
